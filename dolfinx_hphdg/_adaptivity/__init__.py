@@ -1,0 +1,1 @@
+"""The adaptive loop: estimate, mark, choose between h and p, and stop."""

@@ -1,0 +1,1 @@
+"""Errors, array helpers and communication, with no knowledge of finite elements."""

@@ -1,0 +1,38 @@
+"""The package's exceptions and warnings."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+
+class SolverError(RuntimeError):
+    """A solve failed.
+
+    Attributes:
+        result: If this ended `adapt` after a finished cycle, the `Result` up to that cycle.
+    """
+
+    result: Any = None
+
+
+class SolverWarning(RuntimeWarning):
+    """The iterative solver failed, and the direct solver took over."""
+
+
+class AssumptionWarning(UserWarning):
+    """The data void the guarantee that the problem has one stable solution."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    package = str(Path(__file__).parents[1])
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def point_text(x: Any) -> str:
+    """A point as it appears in messages."""
+    return "(" + ", ".join(f"{float(c):.6g}" for c in x) + ")"

@@ -1,0 +1,138 @@
+"""Collective building blocks. Every rank of the communicator must make the same calls."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .arrays import Array, offsets_of
+
+_shared: list[MPI.Intracomm] = []
+
+
+def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """One lasting duplicate for all communicators with the same ranks.
+
+    DOLFINx frees a mesh's communicator with the mesh, which PETSc objects can outlive.
+    """
+    for known in _shared:
+        if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _shared.append(comm.Dup())
+    return _shared[-1]
+
+
+def reduce(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """A number or an array of floats, reduced over the ranks."""
+    result = np.array(values, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result if result.ndim else float(result)
+
+
+def largest(comm: MPI.Intracomm, values: Any) -> float:
+    """The largest of all ranks' non-negative values."""
+    return float(reduce(comm, np.max(values, initial=0), MPI.MAX))
+
+
+def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
+    """Whether any entry of `condition` holds on any rank."""
+    return largest(comm, np.any(condition)) > 0
+
+
+@contextmanager
+def collective(comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = int(reduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
+    if first == comm.size:
+        return
+    copy = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
+    raise failure if comm.rank == first and failure is not None else copy
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def exchange(comm: MPI.Intracomm, rows: Array, sent: Array, received: Array) -> Array:
+    """Send consecutive runs of `sent[r]` rows to each rank r, and get `received[r]` from it."""
+    rows = np.ascontiguousarray(rows)
+    if comm.size == 1:
+        return rows
+    result = np.empty((int(received.sum()), *rows.shape[1:]), dtype=rows.dtype)
+    width = rows.itemsize * int(np.prod(rows.shape[1:]))
+    row = MPI.BYTE.Create_contiguous(width).Commit()
+    comm.Alltoallv([rows, sent, row], [result, received, row])
+    row.Free()
+    return result
+
+
+class Router:
+    """Sends each row of an array to a given rank, and carries replies back."""
+
+    def __init__(self, comm: MPI.Intracomm, destinations: Array) -> None:
+        destinations = destinations.astype(np.int64, copy=False)
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    @property
+    def sources(self) -> Array:
+        """The rank that each received row came from."""
+        return np.repeat(np.arange(self._comm.size), self._received)
+
+    def send(self, rows: Array) -> Array:
+        """The rows sent here, by source rank and then in their order there."""
+        return exchange(self._comm, rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: Array) -> Array:
+        """Answer each received row. Returns the answers to this rank's rows, in their order."""
+        answers = exchange(self._comm, rows, self._received, self._sent)
+        result = np.empty_like(answers)
+        result[self._order] = answers
+        return result
+
+
+def rank_offsets(comm: MPI.Intracomm, count: int) -> Array:
+    """Where each rank's items start in a global numbering."""
+    counts = np.empty(comm.size, dtype=np.int64)
+    comm.Allgather(np.array([count], dtype=np.int64), counts)
+    return offsets_of(counts)
+
+
+def weighted_cuts(
+    comm: MPI.Intracomm, values: Array, weights: Array, groups: Array, fractions: Array
+) -> Array:
+    """For each group g, the least value such that those up to it hold `fractions[g]` of its weight.
+
+    Values must lie in [0, 1]. Histograms narrow the search, so nothing is sorted or gathered; a cut
+    is at most 2^-48 too high.
+    """
+    count, bins = len(fractions), 256
+    low, width = np.zeros(count), 1.0
+    needed = fractions * reduce(comm, np.bincount(groups, weights, count))
+    for _ in range(6):
+        width /= bins
+        index = np.clip((values - low[groups]) / width, 0, bins - 1).astype(np.int64)
+        histogram = np.bincount(groups * bins + index, weights, count * bins)
+        below = np.cumsum(reduce(comm, histogram).reshape(count, bins), axis=1)
+        needed = np.minimum(needed, below[:, -1])
+        chosen = np.argmax(below >= needed[:, None], axis=1)
+        needed -= np.where(chosen > 0, below[np.arange(count), chosen - 1], 0)
+        low += chosen * width
+        keep = index == chosen[groups]
+        values, weights, groups = values[keep], weights[keep], groups[keep]
+    return low + width

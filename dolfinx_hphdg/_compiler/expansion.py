@@ -1,0 +1,290 @@
+"""Expands a UFL expression into scalar coefficients of its arguments' values and derivatives.
+
+The result maps (test jet, trial jet) to a scalar expression in plain variables. A *jet* is a
+component with a derivative: 0 for none, 1 + k for reference direction k. None stands for an absent
+argument. Geometry and data become variables, so the result suits every mesh and degree.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes as uc
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
+from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+
+from .jit import variable
+from .layout import Layout
+from .symbols import Expr, Known, Sampled, Shape, Symbol, real_array
+
+Jet = tuple[int, int] | None
+Scaled = tuple[float, Expr]  # A number times an expression, so that multiples share a column.
+Terms = dict[tuple[Jet, Jet], Scaled]
+Indices = dict[int, int]
+
+ONE = ufl.as_ufl(1)
+NO_ARGUMENT = (None, None)
+CELL_SIZES = (
+    uc.CellDiameter,
+    uc.CellVolume,
+    uc.Circumradius,
+    uc.MinCellEdgeLength,
+    uc.MaxCellEdgeLength,
+)
+
+
+class Input(NamedTuple):
+    """What a variable stands for: a flat component of a source, and directions of derivatives.
+
+    The source is a UFL terminal, or the name of a member of ``hdg_mapped``. A ``fem.Function`` and
+    a ``Jacobian`` are taken on the reference cell of their own mesh.
+    """
+
+    source: Any
+    component: int = 0
+    directions: tuple[int, ...] = ()
+
+
+def add(first: Terms, second: Terms) -> Terms:
+    """The sum of two expansions."""
+    total = dict(first)
+    for key, (b, y) in second.items():
+        if key not in total:
+            total[key] = (b, y)
+            continue
+        a, x = total[key]
+        if x == y:
+            total[key] = (a + b, x)
+            if a + b == 0:
+                del total[key]
+        else:
+            total[key] = (a, x + y) if a == b else (1.0, _join((a, x)) + _join((b, y)))
+    return total
+
+
+def multiply(first: Terms, second: Terms) -> Terms:
+    """The product of two expansions."""
+    total: Terms = {}
+    for (v, u), (a, x) in first.items():
+        for (w, z), (b, y) in second.items():
+            if (v and w) or (u and z):
+                raise ValueError("The form is not linear: it multiplies an unknown by another.")
+            product = y if x is ONE else x if y is ONE else uc.Product(x, y)
+            total = add(total, {(v or w, u or z): (a * b, product)})
+    return total
+
+
+def _join(value: Scaled | None) -> Expr:
+    if value is None:
+        return ufl.as_ufl(0)
+    return value[1] if value[0] == 1 else value[0] * value[1]
+
+
+def scalar(terms: Terms) -> Expr:
+    """The expression of an expansion that must not hold an argument."""
+    if any(key != NO_ARGUMENT for key in terms):
+        raise ValueError("The form is not linear: an unknown stands inside a nonlinear function.")
+    return _join(terms.get(NO_ARGUMENT))
+
+
+def _literal(value: float) -> Terms:
+    return {NO_ARGUMENT: (float(value), ONE)} if value else {}
+
+
+class Expansion:
+    """Expands expressions that share one list of inputs."""
+
+    def __init__(self, dim: int, layout: Layout | None = None) -> None:
+        self.dim, self.layout = dim, layout
+        self.inputs: dict[Input, int] = {}
+        self._seen: dict[tuple, tuple[Expr, Terms]] = {}
+        self._pulled_back: dict[Expr, Expr] = {}
+        self._inside_function = False  # Only there does a Jacobian mean that of the data's mesh.
+
+    def entries(self, expression: Expr) -> list[Terms]:
+        """The expansion of each entry of a tensor expression."""
+        lowered = apply_derivatives(apply_algebra_lowering(ufl.as_ufl(expression)))
+        return [self._expand(lowered, entry, {}) for entry in np.ndindex(lowered.ufl_shape)]
+
+    def read(self, source: Any, component: int = 0, directions: tuple[int, ...] = ()) -> Terms:
+        """The expansion that is one input."""
+        index = self.inputs.setdefault(Input(source, component, directions), len(self.inputs))
+        return {NO_ARGUMENT: (1.0, variable(index))}
+
+    def _expand(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        key = (id(e), entry, *(indices[i] for i in e.ufl_free_indices))
+        if key not in self._seen:
+            self._seen[key] = (e, _rule(type(e))(self, e, entry, indices))  # e keeps its id taken
+        return self._seen[key][1]
+
+    def _sum(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        parts, total = [], {}
+        while isinstance(e, uc.Sum):  # A long series would overflow the stack.
+            e, other = sorted(e.ufl_operands, key=lambda o: not isinstance(o, uc.Sum))
+            parts.append(other)
+        for part in (e, *reversed(parts)):
+            total = add(total, self._expand(part, entry, indices))
+        return total
+
+    def _product(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        first = self._expand(e.ufl_operands[0], (), indices)
+        return first and multiply(first, self._expand(e.ufl_operands[1], (), indices))
+
+    def _division(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        below = self._expand(e.ufl_operands[1], (), indices)
+        if scalar(below) == 0:
+            raise ValueError("The data divide by zero; a coefficient is zero or singular.")
+        b, y = below[NO_ARGUMENT]
+        above = self._expand(e.ufl_operands[0], entry, indices)
+        return {key: (a / b, x if y is ONE else x / y) for key, (a, x) in above.items()}
+
+    def _indexed(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        tensor, multi = e.ufl_operands
+        entry = tuple(int(i) if isinstance(i, uc.FixedIndex) else indices[i.count()] for i in multi)
+        return self._expand(tensor, entry, indices)
+
+    def _component_tensor(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        bound = {i.count(): k for i, k in zip(e.ufl_operands[1], entry, strict=True)}
+        return self._expand(e.ufl_operands[0], (), indices | bound)
+
+    def _index_sum(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        summand, total = e.ufl_operands[0], {}
+        for k in range(e.dimension()):
+            total = add(total, self._expand(summand, entry, indices | {e.index().count(): k}))
+        return total
+
+    def _list_tensor(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        return self._expand(e.ufl_operands[entry[0]], entry[1:], indices)
+
+    def _operand(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        return self._expand(e.ufl_operands[0], entry, indices)
+
+    def _conditional(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        condition = scalar(self._expand(e.ufl_operands[0], (), indices))
+        yes, no = (self._expand(branch, entry, indices) for branch in e.ufl_operands[1:])
+        return {
+            key: (1.0, uc.Conditional(condition, _join(yes.get(key)), _join(no.get(key))))
+            for key in yes | no
+        }
+
+    def _function(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        operands = [
+            scalar(self._expand(operand, entry if operand.ufl_shape else (), indices))
+            for operand in e.ufl_operands
+        ]
+        value = e._ufl_expr_reconstruct_(*operands)
+        if isinstance(value, uc.ConstantValue):
+            return self._number(value, (), {})
+        return {NO_ARGUMENT: (1.0, value)}
+
+    def _number(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        if isinstance(e, uc.Zero | uc.Imag):
+            return {}
+        if entry:
+            return self._number(ufl.as_ufl(e[entry]), (), {})
+        value = float(real_array(e.value(), "a number in the data"))
+        if not np.isfinite(value):
+            raise ValueError("A number in the data is NaN or infinite.")
+        return _literal(value)
+
+    def _reference_derivative(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        source, order = _strip(e, uc.ReferenceGrad)
+        entry, directions = entry[: len(entry) - order], entry[len(entry) - order :]
+        if isinstance(source, uc.Jacobian):
+            return self.read(source, entry[0], tuple(sorted((entry[1], *directions))))
+        component = _flat(entry, source.ufl_shape)
+        return self.read(source.ufl_operands[0], component, tuple(sorted(directions)))
+
+    def _terminal(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        source, order = _strip(e, uc.Grad)
+        if isinstance(source, fem.Function):
+            if e not in self._pulled_back:
+                lowered = apply_function_pullbacks(e)
+                for _ in range(2):
+                    lowered = apply_derivatives(apply_geometry_lowering(lowered, (uc.Jacobian,)))
+                self._pulled_back[e] = lowered
+            self._inside_function = True
+            terms = self._expand(self._pulled_back[e], entry, {})
+            self._inside_function = False
+            return terms
+        entry, directions = entry[: len(entry) - order], entry[len(entry) - order :]
+        if isinstance(source, ufl.Argument):
+            return self._argument(source, entry, directions)
+        component = _flat(entry, source.ufl_shape)
+        if isinstance(source, Known) and order == 1:
+            return self._gradient(lambda k: self.read(source, component, (k,)), directions[0])
+        if isinstance(source, uc.Jacobian) and self._inside_function:
+            return self._reference_derivative(source, entry, indices)
+        plain = (fem.Constant, Symbol, uc.SpatialCoordinate, uc.FacetNormal, uc.FacetArea)
+        if order > isinstance(source, Sampled) or not isinstance(source, plain + CELL_SIZES):
+            what = "A derivative of " * bool(order) + type(source).__name__
+            raise ValueError(f"{what} is not supported in a form or in data.")
+        return self.read(source, component, directions)
+
+    def _argument(self, argument: Expr, entry: Shape, directions: Shape) -> Terms:
+        if self.layout is None:
+            raise ValueError("Data must not depend on an unknown or a test function.")
+        field = self.layout.fields[argument.part() or 0]
+        if len(directions) > (not field.on_trace):
+            what = "Derivatives of a trace field" if field.on_trace else "Second derivatives"
+            raise ValueError(f"{what} are not supported in a form.")
+
+        def jet(derivative: int) -> Terms:
+            this = (int(field.components[entry]), derivative)
+            return {(None, this) if argument.number() else (this, None): (1.0, ONE)}
+
+        return self._gradient(lambda k: jet(1 + k), directions[0]) if directions else jet(0)
+
+    def _gradient(self, along: Callable[[int], Terms], i: int) -> Terms:
+        """The chain rule from reference derivatives to the one along x_i."""
+        total: Terms = {}
+        for k in range(self.dim):
+            total = add(total, multiply(along(k), self.read("inverse", k * self.dim + i)))
+        return total
+
+    def _restricted(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        raise ValueError('A restriction ("+" or "-") couples two cells, so it cannot be condensed.')
+
+    def _unsupported(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        raise ValueError(f"{type(e).__name__} is not supported in a form or in data.")
+
+
+_BY_TYPE: list[tuple[Any, Callable]] = [
+    (uc.Sum, Expansion._sum),
+    (uc.Product, Expansion._product),
+    (uc.Division, Expansion._division),
+    (uc.Indexed, Expansion._indexed),
+    (uc.ComponentTensor, Expansion._component_tensor),
+    (uc.IndexSum, Expansion._index_sum),
+    (uc.ListTensor, Expansion._list_tensor),
+    (uc.Variable | uc.Conj | uc.Real, Expansion._operand),
+    (uc.Conditional, Expansion._conditional),
+    (uc.ConstantValue | uc.Imag, Expansion._number),
+    (uc.ReferenceGrad | uc.ReferenceValue, Expansion._reference_derivative),
+    (uc.Grad | uc.Terminal, Expansion._terminal),
+    (uc.Restricted, Expansion._restricted),
+    (uc.MathFunction | uc.BesselFunction | uc.Atan2 | uc.Power | uc.Abs, Expansion._function),
+    (uc.Condition | uc.MinValue | uc.MaxValue, Expansion._function),
+    (object, Expansion._unsupported),
+]
+
+
+@cache
+def _rule(node_type: type) -> Callable:
+    return next(rule for types, rule in _BY_TYPE if issubclass(node_type, types))
+
+
+def _strip(e: Expr, derivative: type) -> tuple[Expr, int]:
+    order = 0
+    while isinstance(e, derivative):
+        e, order = e.ufl_operands[0], order + 1  # type: ignore[attr-defined]
+    return e, order
+
+
+def _flat(entry: Shape, shape: Shape) -> int:
+    return int(np.ravel_multi_index(entry, shape)) if shape else 0

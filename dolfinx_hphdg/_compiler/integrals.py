@@ -1,0 +1,120 @@
+"""Splits a form's integrals into terms for the C kernels and a kernel for their coefficients."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from .._base.arrays import Array
+from .._kernels import TERM
+from .expansion import Expansion, Terms, add, multiply
+from .kernel import Kernel
+from .layout import Layout
+from .symbols import Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Where an integral is taken.
+
+    Attributes:
+        on_sides: Whether it is over cell boundaries rather than cells.
+        part: A mask over the starting mesh's cells or [cell][facet]; None for everywhere.
+        once: Whether each mortar counts once, not once from each side.
+    """
+
+    on_sides: bool
+    part: Array | None = None
+    once: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """A sum of terms ``scale * column * D test * D trial``; a linear form has no trial factor.
+
+    Attributes:
+        terms: An array of ``hdg_term``.
+        kernel: Gives the columns, which include the measure.
+        order: The quadrature degree that the form asks for, if any.
+    """
+
+    domain: Domain
+    terms: Array
+    kernel: Kernel
+    order: int | None = None
+
+
+def compile_integral(
+    dim: int,
+    layout: Layout,
+    integrands: list[Expr],
+    domain: Domain,
+    arity: int,
+    name: str,
+    order: int | None = None,
+) -> list[Integral]:
+    """The sum of some integrands as one integral, or as none if it is zero."""
+    expansion = Expansion(dim, layout)
+    total: Terms = {}
+    for integrand in integrands:
+        total = add(total, expansion.entries(integrand)[0])
+    total = multiply(total, expansion.read("measure"))
+    if domain.once:
+        total = multiply(total, expansion.read("share"))
+    columns: dict[Expr, int] = {}
+    rows = []
+    for key, (scale, coefficient) in total.items():
+        jets = [jet for jet in key if jet is not None]
+        if len(jets) != arity:
+            kind = "linear in the test function and the unknown" if arity == 2 else "linear"
+            raise ValueError(f"A term of {name} is not {kind}.")
+        if not domain.on_sides and max(jets)[0] >= layout.num_cell_components:
+            raise ValueError(f"A cell integral of {name} has a trace field, which lives on facets.")
+        trial = jets[1] if arity == 2 else (0, 0)
+        rows.append((*jets[0], *trial, columns.setdefault(coefficient, len(columns)), scale))
+    if not rows:
+        return []
+    # The kernels reuse what consecutive terms have in common.
+    if domain.on_sides:
+        rows.sort(key=lambda t: (t[1], t[3], t[4]))
+    else:
+        rows.sort(key=lambda t: (t[0], t[2], t[3] > 0, t[1]))
+    return [Integral(domain, np.array(rows, TERM), Kernel(expansion, list(columns), name), order)]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """What a UFL integral says about its domain."""
+
+    kind: str  # "cell", "exterior_facet", or "mortar" for dx on a facet mesh
+    tag: Any  # "everywhere" or an integer
+    data: Any
+    order: int | None
+
+
+def group_integrands(form: ufl.Form, mesh: Mesh) -> list[tuple[Measure, list[Expr]]]:
+    """A form's integrands, by their measure."""
+    groups: dict[tuple, tuple[Measure, list[Expr]]] = {}
+    for integral in form.integrals():
+        kind = integral.integral_type()
+        if kind == "cell" and integral.ufl_domain().topological_dimension == mesh.topology.dim - 1:
+            kind = "mortar"
+        elif integral.ufl_domain() != mesh.ufl_domain():
+            raise ValueError("A measure belongs to another mesh; use problem.dx and problem.ds.")
+        if kind == "interior_facet":
+            raise ValueError(
+                "A dS integral couples two cells directly, so the form cannot be condensed. Write "
+                "it over ds(cell_boundaries) with a trace field."
+            )
+        if kind not in ("cell", "exterior_facet", "mortar"):
+            raise ValueError(f"Integrals of the type {kind!r} are not supported.")
+        tags, data = integral.subdomain_id(), integral.subdomain_data()
+        order = integral.metadata().get("quadrature_degree")
+        for tag in tags if isinstance(tags, tuple) else (tags,):
+            entry = groups.setdefault(
+                (kind, tag, id(data), order), (Measure(kind, tag, data, order), [])
+            )
+            entry[1].append(integral.integrand())
+    return list(groups.values())

@@ -1,0 +1,128 @@
+"""Compiles scalar expressions with FFCx into a loop over points, and caches the result on disk.
+
+DOLFINx's own JIT is collective and leaves a stale marker when it is killed. This one needs no
+other rank, and a file appears in its cache only when it is whole.
+"""
+
+import fcntl
+import hashlib
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import basix.ufl
+import cffi
+import dolfinx.jit
+import ffcx
+import ffcx.codegeneration
+import ffcx.compiler
+import numpy as np
+import ufl
+from ufl.corealg.traversal import unique_post_traversal
+
+from .symbols import Expr
+
+_SIGNATURE = "void run(int64_t count, const double **inputs, const int64_t *strides, double *out)"
+_LOOP = """
+#include <stdint.h>
+__attribute__((visibility("default"), flatten)) {signature} {{
+  for (int64_t q = 0; q < count; q++) {{
+    const double c[] = {{{reads}}};
+    double a[{outputs}] = {{0}};
+    {function}(a, 0, c, 0, 0, 0, 0);
+    for (int k = 0; k < {outputs}; k++) out[q * {outputs} + k] = a[k];
+  }}
+}}
+"""
+_FLAGS = ["-std=gnu17", "-O2", "-fno-math-errno", "-fvisibility=hidden", "-fPIC", "-shared"]
+
+ffi = cffi.FFI()
+ffi.cdef(_SIGNATURE + ";")
+_loaded: dict[str, Any] = {}
+_DOMAIN = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)), ufl_id=2**30)
+
+
+@cache
+def variable(index: int) -> Expr:
+    """The expression for a kernel's input. It is the same in every run, and so is the code."""
+    return ufl.Constant(_DOMAIN, count=index)
+
+
+def describe(outputs: Sequence[Expr]) -> tuple[str, list[int]]:
+    """A hash of the expressions, and the indices of the variables that they use."""
+    numbers: dict[Expr, int] = {}
+    lines, used, visited = [], set(), set()
+    for output in outputs:
+        if output not in numbers:
+            for node in unique_post_traversal(output, visited):
+                numbers.setdefault(node, len(numbers))
+                if isinstance(node, ufl.Constant):
+                    used.add(node.count())
+                    lines.append(f"c{node.count()}")
+                elif node._ufl_is_terminal_:
+                    lines.append(repr(node))
+                else:
+                    lines.append(f"{type(node).__name__}{[numbers[o] for o in node.ufl_operands]}")
+        lines.append(f"out {numbers[output]}")
+    lines += [ffcx.__version__, platform.machine(), _LOOP, *_FLAGS]
+    return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:32], sorted(used)
+
+
+def load(key: str, outputs: Sequence[Expr], used: Sequence[int]) -> Any:
+    """The compiled loop for expressions that `describe` gave this key and these variables."""
+    if key not in _loaded:
+        folder = Path(dolfinx.jit.get_options()["cache_dir"]) / "hphdg"
+        library = folder / f"{key}.so"
+        try:
+            _loaded[key] = ffi.dlopen(str(library))
+        except OSError:
+            folder.mkdir(parents=True, exist_ok=True)
+            with open(folder / f"{key}.lock", "w") as lock:
+                with suppress(OSError):  # Without locks, ranks merely repeat each other's work.
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                try:
+                    _loaded[key] = ffi.dlopen(str(library))
+                except OSError:
+                    _build(_generate(outputs, used), library)
+                    _loaded[key] = ffi.dlopen(str(library))
+    return _loaded[key].run
+
+
+def _generate(outputs: Sequence[Expr], used: Sequence[int]) -> str:
+    expression = ufl.as_vector(outputs)
+    options = ffcx.get_options({"scalar_type": "float64"})
+    code = ffcx.compiler.compile_ufl_objects([(expression, np.zeros((1, 1)))], options=options)
+    source = code[0][1] if isinstance(code[0], list | tuple) else code[1]
+    constants = ufl.algorithms.analysis.extract_constants(expression)
+    positions = [used.index(constant.count()) for constant in constants]
+    return source + _LOOP.format(
+        signature=_SIGNATURE,
+        reads=", ".join(f"inputs[{k}][q * strides[{k}]]" for k in positions) or "0",
+        outputs=len(outputs),
+        function=re.findall(r"void (tabulate_tensor_\w+)\(", source)[0],
+    )
+
+
+def _build(source: str, library: Path) -> None:
+    candidates = [os.environ.get("CC"), sysconfig.get_config_var("CC"), "cc", "gcc", "clang"]
+    commands = [shlex.split(c) for c in candidates if c and shutil.which(shlex.split(c)[0])]
+    if not commands:
+        raise RuntimeError("No C compiler was found for the forms. Install one, or set CC.")
+    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+        Path(scratch, "kernel.c").write_text(source)
+        include = f"-I{ffcx.codegeneration.get_include_path()}"
+        command = [*commands[0], *_FLAGS, include, "kernel.c", "-o", "kernel.so", "-lm"]
+        done = subprocess.run(command, cwd=scratch, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"The C compiler failed on a form:\n{done.stderr[-2000:]}")
+        Path(scratch, "kernel.so").replace(library)

@@ -1,0 +1,92 @@
+"""Pointwise kernels: columns of values from columns of inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes as uc
+
+from .._base.arrays import Array
+from . import jit
+from .expansion import Expansion, Input, scalar
+from .symbols import Expr, Known, Largest, Pointwise, Sampled
+
+
+class Kernel:
+    """Scalar expressions, compiled when they are first evaluated.
+
+    Attributes:
+        name: What the values are, for messages.
+        inputs: What it has to be given.
+        operands: The kernel for the operands of each `Pointwise` or `Largest` input.
+        varies: Whether the values can differ between points of an affine cell or a flat mortar.
+        data_degree: The highest degree of a ``fem.Function`` among the inputs.
+    """
+
+    def __init__(self, expansion: Expansion, outputs: Sequence[Expr], name: str) -> None:
+        self.name, self.outputs = name, outputs
+        self._key, self._used = jit.describe(outputs)
+        everything = list(expansion.inputs)
+        self.inputs: list[Input] = [everything[index] for index in self._used]
+        self.operands: dict[Any, Kernel] = {}
+        self.varies, self.data_degree = False, 0
+        for source in dict.fromkeys(i.source for i in self.inputs):
+            if isinstance(source, Largest):
+                self.operands[source] = compile_values(expansion.dim, [source.operand], name)
+            elif isinstance(source, Pointwise):
+                inner = self.operands[source] = compile_values(expansion.dim, source.operands, name)
+                self.varies |= inner.varies
+                self.data_degree = max(self.data_degree, inner.data_degree)
+            elif isinstance(source, fem.Function):
+                self.varies |= polynomial_degree(source) > 0
+                self.data_degree = max(self.data_degree, polynomial_degree(source))
+            else:
+                self.varies |= isinstance(
+                    source, uc.SpatialCoordinate | uc.Jacobian | Sampled | Known
+                )
+
+    def __call__(self, count: int, inputs: Sequence[Any]) -> Array:
+        """The values as [point][column]. An input is a number or has one value for each point."""
+        out = np.empty((count, len(self.outputs)))
+        if all(output._ufl_is_terminal_ for output in self.outputs):
+            for column, output in enumerate(self.outputs):
+                is_input = isinstance(output, ufl.Constant)
+                out[:, column] = inputs[self._used.index(output.count())] if is_input else output
+            return out
+        arrays = [np.broadcast_to(np.asarray(i, dtype=np.float64), count) for i in inputs]
+        addresses = np.array([array.ctypes.data for array in arrays], dtype=np.uintp)
+        strides = np.array([array.strides[0] // 8 for array in arrays], dtype=np.int64)
+        jit.load(self._key, self.outputs, self._used)(
+            count,
+            jit.ffi.from_buffer("const double *[]", addresses),
+            jit.ffi.from_buffer("int64_t[]", strides),
+            jit.ffi.from_buffer("double[]", out),
+        )
+        return out
+
+
+def compile_values(dim: int, expressions: Sequence[Expr], name: str) -> Kernel:
+    """The kernel whose columns are all entries of some expressions of data."""
+    expansion = Expansion(dim)
+    outputs = [scalar(terms) for e in expressions for terms in expansion.entries(e)]
+    return Kernel(expansion, outputs, name)
+
+
+def unpack(values: Array, expressions: Sequence[Expr]) -> list[Array]:
+    """Split the columns that `compile_values` gave into one array [point, ...] an expression."""
+    shapes = [ufl.as_ufl(e).ufl_shape for e in expressions]
+    parts = np.split(values, np.cumsum([int(np.prod(s)) for s in shapes])[:-1], axis=1)
+    return [part.reshape(len(values), *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def polynomial_degree(function: fem.Function) -> int:
+    """The degree of the reference polynomials that contain a function's element."""
+    element = function.ufl_element()
+    if element.is_quadrature or element.polyset_type.name != "standard":
+        raise ValueError(
+            f"The function {function.name!r} is not a polynomial on each cell, so it cannot be "
+            "read at other points. Project it into a DG space first."
+        )
+    return element.embedded_superdegree

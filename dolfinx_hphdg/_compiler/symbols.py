@@ -1,0 +1,139 @@
+"""UFL coefficients for data that is not a DOLFINx function. The sampler gives them values."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import Mesh
+
+from .._base.arrays import Array
+
+Expr = Any  # UFL expressions have no useful static type.
+Shape = tuple[int, ...]
+
+
+@cache
+def broken_element(cell_name: str, degree: int, shape: Shape, symmetric: bool = False) -> Any:
+    """A discontinuous Lagrange element."""
+    options = {"symmetry": True} if symmetric else {}
+    degree = 0 if cell_name == "point" else degree
+    return basix.ufl.element("DG", cell_name, degree, shape=shape or None, **options)
+
+
+class Number(fem.Constant):
+    """A plain number in a user's data. As a constant, it stays out of the compiled code."""
+
+    def __init__(self, mesh: Mesh, value: float) -> None:
+        super().__init__(mesh, default_scalar_type(value))
+
+
+class Symbol(ufl.Coefficient):
+    """A coefficient without degrees of freedom. Degree 0 tells UFL that it has no gradient."""
+
+    def __init__(self, mesh: Mesh, shape: Shape = (), degree: int = 0) -> None:
+        element = broken_element(mesh.topology.cell_type.name, degree, shape)
+        super().__init__(ufl.FunctionSpace(mesh.ufl_domain(), element))
+
+
+class CellDegree(Symbol):
+    """The degree p_K of each cell, as a UFL expression.
+
+    Args:
+        mesh: The problem's starting mesh.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__(mesh)
+
+
+class DomainLength(Symbol):
+    """A length of the domain."""
+
+
+class LargestDiameter(Symbol):
+    """The largest cell diameter of the current mesh."""
+
+
+class Largest(Symbol):
+    """The largest value of a non-negative scalar over the domain, from a few points a cell."""
+
+    def __init__(self, mesh: Mesh, operand: Expr) -> None:
+        super().__init__(mesh)
+        self.operand = operand
+
+
+class Choice(Symbol):
+    """Which of some cell tags or group names each cell has, as an index."""
+
+    def __init__(self, mesh: Mesh, keys: Sequence[Any], name: str) -> None:
+        super().__init__(mesh)
+        self.keys, self.name = keys, name
+
+
+class Sampled(Symbol):
+    """A Python function of the coordinates, as for ``Function.interpolate``."""
+
+    def __init__(self, mesh: Mesh, function: Callable, shape: Shape, name: str) -> None:
+        super().__init__(mesh, shape, degree=1)
+        self.function, self.name = function, name
+
+    def at(self, x: Array) -> Array:
+        """The values at the points [coordinate][point], as [component][point]."""
+        values = call_on_points(self.function, x, self.name)
+        if values.shape[:-1] != self.ufl_shape:
+            raise ValueError(f"The function for {self.name} changed the shape of its values.")
+        return values.reshape(-1, x.shape[1])
+
+
+def call_on_points(function: Callable, x: Array, name: str) -> Array:
+    """Call a user's function. Returns [..., point], where it may have given plain numbers."""
+    count = x.shape[1]
+    padded = np.zeros((3, count))
+    padded[: len(x)] = x
+
+    def stacked(value: Any) -> Array:
+        if isinstance(value, tuple | list) and len(value) != count:
+            return np.stack([stacked(entry) for entry in value])
+        array = real_array(value, name)
+        if array.ndim and array.shape[-1] != count:
+            raise ValueError(
+                f"The function for {name} returned shape {array.shape} for {count} points; "
+                "the points must be its last axis."
+            )
+        return np.broadcast_to(array, array.shape or (count,))
+
+    return stacked(function(padded))
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Numbers as doubles. A complex build of DOLFINx stores real data with a zero imaginary part."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"Expected numbers for {name}, not {type(value).__name__}.")
+    if array.dtype.kind == "c" and np.any(array.imag != 0):
+        raise ValueError(f"Only real problems are supported, but {name} is complex.")
+    return array.real.astype(np.float64, copy=False)
+
+
+class Pointwise(Symbol):
+    """What UFL cannot express, computed from other expressions.
+
+    ``function(starts, *operands)`` gets arrays [point, ...] and the first point of each cell or
+    mortar, and returns [point, ...].
+    """
+
+    def __init__(self, mesh: Mesh, function: Callable, operands: list[Expr], shape: Shape) -> None:
+        super().__init__(mesh, shape, degree=1)
+        self.function, self.operands = function, operands
+
+
+class Known(Symbol):
+    """A field of a computed solution, which has these components of its space."""
+
+    def __init__(self, mesh: Mesh, components: Array) -> None:
+        super().__init__(mesh, components.shape, degree=1)
+        self.components = components

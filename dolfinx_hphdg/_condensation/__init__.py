@@ -1,0 +1,1 @@
+"""Discrete spaces, data at quadrature points, and the cell-by-cell work of condensation."""

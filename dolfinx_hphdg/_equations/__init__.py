@@ -1,0 +1,1 @@
+"""Friedrichs systems and boundary conditions as UFL forms."""

@@ -1,0 +1,112 @@
+"""Turns every kind of user data into a UFL expression of a known shape."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from .._base.compat import cell_nodes
+from .._base.parallel import collective, shared_comm
+from .._compiler.symbols import Choice, Expr, Number, Sampled, Shape, call_on_points, real_array
+
+
+def as_data(mesh: Mesh, value: Any, name: str, *shapes: Shape) -> Expr:
+    """`value` in the first of `shapes` that fits it, or in its own shape if none are given.
+
+    Zero fits any shape, a scalar fits a square matrix as a multiple of the identity, and a flat
+    list of entries, as from a callable, fits a tensor of that size.
+    """
+    if isinstance(value, Mapping):
+        return _by_region(mesh, value, name, shapes)
+    expression = _convert(mesh, value, name)
+    if expression.ufl_free_indices:
+        raise ValueError(f"The expression for {name} has free indices.")
+    if not shapes:
+        return expression
+    for shape in shapes:
+        if (fitted := fit(expression, shape)) is not None:
+            return fitted
+    wanted = " or ".join(str(shape) if shape else "() (a scalar)" for shape in shapes)
+    raise ValueError(f"The shape of {name} is {expression.ufl_shape}, but must be {wanted}.")
+
+
+def fit(expression: Expr, shape: Shape) -> Expr | None:
+    """The expression in this shape, by the rules of `as_data`, or None."""
+    own = expression.ufl_shape
+    if own == shape:
+        return expression
+    if np.prod(own) == np.prod(shape) and (len(own) <= 1 or np.prod(own) == 1):
+        return from_entries(entries(expression), shape)
+    if own == () and isinstance(expression, ufl.classes.Zero):
+        return ufl.zero(*shape)
+    if own == () and len(shape) == 2 and shape[0] == shape[1]:
+        return expression * ufl.Identity(shape[0])
+    return None
+
+
+def entries(expression: Expr) -> list[Expr]:
+    """The entries of a tensor, row by row."""
+    shape = expression.ufl_shape
+    return [expression[index] for index in np.ndindex(shape)] if shape else [expression]
+
+
+def from_entries(values: Sequence[Expr], shape: Shape) -> Expr:
+    """The inverse of `entries`."""
+    if not shape:
+        return ufl.as_ufl(values[0])
+    step = len(values) // shape[0]
+    rows = [values[i * step : (i + 1) * step] for i in range(shape[0])]
+    return ufl.as_tensor([from_entries(row, shape[1:]) for row in rows])
+
+
+def block(matrix: Expr, rows: range, columns: range) -> Expr:
+    """A sub-matrix."""
+    return ufl.as_matrix([[matrix[i, j] for j in columns] for i in rows])
+
+
+def _convert(mesh: Mesh, value: Any, name: str, is_entry: bool = False) -> Expr:
+    if isinstance(value, ufl.core.expr.Expr):
+        return value
+    if isinstance(value, Mapping):
+        return as_data(mesh, value, name)
+    if callable(value):
+        return Sampled(mesh, value, _probe(mesh, value, name), name)
+    if isinstance(value, list | tuple) or np.ndim(value) > 0:
+        parts = [_convert(mesh, part, name, is_entry=True) for part in value]
+        shape = max((part.ufl_shape for part in parts), key=len, default=None)
+        parts = [ufl.zero(*shape) if shape and part == 0 else part for part in parts]
+        if shape is None or any(part.ufl_shape != shape for part in parts):
+            raise ValueError(f"The entries of {name} must all have one shape.")
+        return ufl.as_tensor(parts)
+    number = float(real_array(value, name))
+    if not np.isfinite(number):
+        raise ValueError(f"The value of {name} is NaN or infinite.")
+    # Zeros, and the ones in a matrix, are structure that the kernels profit from.
+    if number == 0 or (is_entry and abs(number) == 1):
+        return ufl.as_ufl(int(number))
+    return Number(mesh, number)
+
+
+def _probe(mesh: Mesh, function: Callable, name: str) -> Shape:
+    """The shape of a callable's values, from a call at the middle of one cell on each rank."""
+    comm, shape = shared_comm(mesh.comm), None
+    with collective(comm), np.errstate(all="ignore"):
+        for nodes in cell_nodes(mesh)[:1]:
+            x = np.repeat(mesh.geometry.x[nodes].mean(axis=0)[:, None], 23, axis=1)
+            shape = call_on_points(function, x, name).shape[:-1]
+    return next(s for s in [*comm.allgather(shape), ()] if s is not None)
+
+
+def _by_region(mesh: Mesh, values: Mapping, name: str, shapes: tuple[Shape, ...]) -> Expr:
+    if not values:
+        raise ValueError(f"The dict for {name} is empty.")
+    keys = sorted(values, key=str)
+    branches = [as_data(mesh, values[key], name, *shapes) for key in keys]
+    shape = max((branch.ufl_shape for branch in branches), key=len)
+    choice = Choice(mesh, keys, name)
+    result = ufl.zero(*shape)
+    for index, branch in enumerate(branches):
+        result = ufl.conditional(ufl.eq(choice, index), as_data(mesh, branch, name, shape), result)
+    return result

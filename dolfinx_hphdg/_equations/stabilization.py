@@ -1,0 +1,84 @@
+"""|A|, the Godunov stabilisation and null spaces at many points, for systems with no closed form.
+
+Arrays are [point, ...]. Each function takes `starts`, the first point of each mortar, as
+`Pointwise` passes it.
+"""
+
+import numpy as np
+
+from .._base.arrays import Array
+
+_NULL = 1e-10  # A direction this much weaker than the others carries no flux.
+
+
+def _transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def absolute(starts: Array, A: Array) -> Array:
+    """|A| of symmetric matrices."""
+    values, vectors = np.linalg.eigh(A)
+    return (vectors * np.abs(values)[:, None, :]) @ _transposed(vectors)
+
+
+def inverse(starts: Array, matrices: Array) -> Array:
+    """The inverse."""
+    return np.linalg.inv(matrices)
+
+
+def godunov(starts: Array, B: Array, C: Array) -> Array:
+    """T = |A|^uu − |A|^uσ (|A|^σσ)⁺ (B + |A|^σu), for A = [[0, B], [Bᵀ, C]]."""
+    s = B.shape[1]
+    A = np.block([[np.zeros((len(B), s, s)), B], [_transposed(B), C]])
+    size = absolute(starts, A)
+    values, vectors = np.linalg.eigh(size[:, :s, :s])
+    usable = values > 1e-13 * np.abs(A).max(axis=(1, 2))[:, None]
+    reciprocal = np.divide(1, values, out=np.zeros_like(values), where=usable)
+    pseudo_inverse = (vectors * reciprocal[:, None, :]) @ _transposed(vectors)
+    return size[:, s:, s:] - size[:, s:, :s] @ pseudo_inverse @ (B + size[:, :s, s:])
+
+
+def scaled_godunov(
+    starts: Array, B: Array, C: Array, all_B: Array, G: Array, length: Array
+) -> Array:
+    """The Godunov stabilisation with B scaled so that it does not depend on units.
+
+    B becomes s times the projector on its row space. s is the least nonzero eigenvalue of
+    Bᵀ G⁻¹ B over `length`: n·κn for diffusion, and the shear modulus for elasticity. Each component
+    of u is first scaled by its own least diffusivity along the axes.
+    """
+    compliance = np.linalg.inv((G + _transposed(G)) / 2)
+    along_axes = np.einsum("pkai,pab,pkbi->pki", all_B, compliance, all_B, optimize=True)
+    usable = along_axes > _NULL * along_axes.max(axis=1, keepdims=True)
+    own = np.where(usable, along_axes, np.inf).min(axis=1)
+    own = np.sqrt(np.where(np.isfinite(own), own, 1))
+    outer = own[:, :, None] * own[:, None, :]
+    values, vectors = np.linalg.eigh(_transposed(B) @ compliance @ B / outer)
+    carries = values > 1e-13 * np.maximum(values[:, -1:], 1)
+    s = np.where(carries, values, np.inf).min(axis=1) / length
+    projector = (vectors * np.where(carries, s[:, None], 0)[:, None, :]) @ _transposed(vectors)
+    return godunov(starts, projector, C / outer) * outer
+
+
+def pin(starts: Array, size: Array, *pairs: Array) -> Array:
+    """A semi-definite matrix of this size on the trace directions that no flux determines.
+
+    Those are the common null space of some matrices. Each is followed in `pairs` by a stack of
+    matrices that tell the scale of its columns. A direction that is null at only some points of a
+    mortar gets a weight at round-off level, because the other points determine it.
+    """
+    scales = [np.abs(like).max(axis=(1, 2)) for like in pairs[1::2]]
+    common = np.ones_like(scales[0])
+    for scale in reversed(scales):
+        common = np.where(scale > 0, scale, common)
+    blocks = []
+    for matrix, scale in zip(pairs[::2], scales, strict=True):
+        most = (scale / common).max(axis=1)
+        blocks.append(matrix / common[:, None, :] / np.where(most > 0, most, 1)[:, None, None])
+    _, values, rows = np.linalg.svd(np.concatenate(blocks, axis=1), full_matrices=False)
+    null = values < _NULL
+    always = np.repeat(np.logical_and.reduceat(null, starts), np.diff(starts, append=len(null)), 0)
+    directions = rows / common[:, None, :]
+    directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+    weights = np.where(always, 1, 1e-13) * null * np.where(size > 0, size, 1)[:, None]
+    return _transposed(directions) @ (weights[:, :, None] * directions)

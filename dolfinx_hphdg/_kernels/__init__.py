@@ -1,0 +1,68 @@
+"""Loads the C kernels and passes NumPy arrays to them. ``kernels.h`` documents the calls."""
+
+import importlib.util
+import re
+from pathlib import Path
+from typing import Any
+
+import cffi
+import numpy as np
+
+ffi = cffi.FFI()
+ffi.cdef(re.sub(r"(?m)^#.*$", "", Path(__file__).with_name("kernels.h").read_text()))
+
+_spec = importlib.util.find_spec(f"{__name__}._compiled")
+if _spec is None or _spec.origin is None:
+    raise ImportError(
+        "The C kernels of dolfinx_hphdg are not built. Install the package with pip, "
+        "or run `make setup` in its checkout."
+    )
+lib: Any = ffi.dlopen(_spec.origin)
+lib.hdg_select_instructions(lib.HDG_AVX512)
+
+_TERM_INTEGERS = ("test", "test_derivative", "trial", "trial_derivative", "column")
+TERM = np.dtype([*((name, np.int32) for name in _TERM_INTEGERS), ("scale", np.float64)], align=True)
+_C_TYPES = {
+    TERM: "hdg_term[]",
+    np.dtype(np.float64): "double[]",
+    np.dtype(np.int32): "int32_t[]",
+    np.dtype(np.int64): "int64_t[]",
+    np.dtype(np.uint8): "uint8_t[]",
+    np.dtype(np.bool_): "uint8_t[]",
+}
+
+
+def pointer(value: Any) -> Any:
+    """The C view of a contiguous array or a `Struct`. C checks the type where it is used."""
+    if isinstance(value, np.ndarray):
+        return ffi.from_buffer(_C_TYPES[value.dtype], value)
+    if isinstance(value, Struct):
+        return value.c
+    return ffi.NULL if value is None else value
+
+
+class Struct:
+    """A C object that keeps alive whatever it points to."""
+
+    def __init__(self, c_type: str, /, *items: Any, **members: Any) -> None:
+        """Make a struct from its members, or an array (a type ending in ``[]``) from its items."""
+        self._kept = (items, members)
+        if c_type.endswith("[]"):
+            by_value = not c_type.endswith("*[]")
+            self.c = ffi.new(c_type, [i.c[0] if by_value else pointer(i) for i in items])
+        else:
+            self.c = ffi.new(f"{c_type} *", {k: _member(v) for k, v in members.items()})
+
+
+def _member(value: Any) -> Any:
+    return [pointer(v) for v in value] if isinstance(value, list) else pointer(value)
+
+
+def call(name: str, *arguments: Any) -> int:
+    """Call a kernel. Returns its status, unless that is one that no caller can act on."""
+    status = getattr(lib, name)(*map(pointer, arguments))
+    if status == lib.HDG_NO_MEMORY:
+        raise MemoryError("No memory is left for the matrix of one cell. Lower the degree.")
+    if status == lib.HDG_BAD_RULE:
+        raise RuntimeError(f"{name} was given a quadrature rule with too few modes.")
+    return status or 0

@@ -1,0 +1,39 @@
+/* Chooses the instruction set at run time. */
+#include "internal.h"
+
+static const instruction_set *chosen = &hdg_portable;
+
+int hdg_select_instructions(int widest) {
+#if defined(__x86_64__)
+  if (widest >= HDG_AVX512 && __builtin_cpu_supports("avx512f") &&
+      __builtin_cpu_supports("avx512vl")) {
+    chosen = &hdg_avx512;
+    return HDG_AVX512;
+  }
+  if (widest >= HDG_AVX2 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    chosen = &hdg_avx2;
+    return HDG_AVX2;
+  }
+#endif
+  (void)widest;
+  chosen = &hdg_portable;
+  return HDG_PORTABLE;
+}
+
+int hdg_run_sweep(const hdg_space *space, const hdg_operator *op, hdg_sweep *sweep) {
+  return chosen->sweep(space, op, sweep);
+}
+
+int hdg_integrate(const hdg_space *space, const hdg_table *table, double *out) {
+  return chosen->integrate(space, table, out);
+}
+
+int hdg_evaluate(const hdg_space *space, const hdg_points *points, int component, int derivative,
+                 const double *vector, double *out) {
+  return chosen->evaluate(space, points, component, derivative, vector, out);
+}
+
+void hdg_store_sizes(const hdg_space *space, int64_t *sizes) {
+  for (int cell = 0; cell < space->num_cells; cell++)
+    sizes[cell] = factor_size(space, cell_size(space, cell), trace_size(space, cell));
+}

@@ -1,0 +1,179 @@
+/* Factors a cell block and solves with it.
+ *
+ * A = [P Q; R S], where P is block diagonal with one block for each stage. For a mixed method P
+ * belongs to sigma. The factors overwrite A: those of P, then P^-1 Q, then those of S - R P^-1 Q.
+ * A stage that is a small matrix times the identity keeps only the inverse of the small matrix. */
+#pragma once
+#include "assemble.h"
+#include "lu.h"
+
+/* The first row of a stage; stage num_stages is S. */
+INLINE int stage_row(const local *l, int stage) {
+  const int k = l->op->stage_start[stage];
+  return k < l->space->num_cell_components ? l->first[l->op->order[k]] : l->n;
+}
+
+/* Factor the diagonal block of the components order[from .. to]. Rows and columns are scaled by
+ * component, so that pivots do not depend on the units of the fields. */
+static double factor_block(local *l, int from, int to) {
+  if (from == to) return INFINITY;
+  const int32_t *order = l->op->order;
+  const int first = l->first[order[from]];
+  const int n = l->first[order[to - 1]] + l->modes[order[to - 1]] - first;
+  double *a = l->a + first * l->ld + first, *largest = l->column_scale;
+  for (int j = 0; j < n; j++) largest[j] = 0;
+  for (int k = from; k < to; k++) {
+    const int row = l->first[order[k]] - first, end = row + l->modes[order[k]];
+    double *in_column = l->x, size = 0;
+    for (int j = 0; j < n; j++) in_column[j] = 0;
+    for (int i = row; i < end; i++)
+      for (int j = 0; j < n; j++) in_column[j] = MAX(in_column[j], fabs(a[i * l->ld + j]));
+    for (int j = 0; j < n; j++) size = MAX(size, in_column[j]);
+    if (!(size > 0)) return 0;
+    size = 1 / size;
+    for (int i = row; i < end; i++) l->row_scale[i] = size;
+    for (int j = 0; j < n; j++) largest[j] = MAX(largest[j], size * in_column[j]);
+  }
+  for (int k = from; k < to; k++) {
+    const int column = l->first[order[k]] - first, end = column + l->modes[order[k]];
+    double size = 0;
+    for (int j = column; j < end; j++) size = MAX(size, largest[j]);
+    size = 1 / size;
+    for (int j = column; j < end; j++) largest[j] = size;
+  }
+  return lu_factor(n, a, l->ld, l->pivots + first, l->row_scale, l->column_scale);
+}
+
+/* Put the inverse of G in the corner of a stage's block G (x) I. */
+static double invert_small(local *l, int stage) {
+  const int from = l->op->stage_start[stage], size = l->op->stage_start[stage + 1] - from;
+  const int row = stage_row(l, stage), modes = l->modes[l->op->order[from]];
+  double *a = l->a + row * l->ld + row, *g = l->x;
+  if (size == 1) return a[0] != 0 ? (a[0] = 1 / a[0], 1) : 0;
+  for (int i = 0; i < size; i++) {
+    for (int j = 0; j < size; j++) g[i * size + j] = a[(i * l->ld + j) * modes];
+    l->row_scale[i] = l->column_scale[i] = 1 / sqrt(fabs(g[i * size + i]));
+    if (g[i * size + i] == 0) return 0;
+  }
+  const double pivot = lu_factor(size, g, size, l->pivots + row, l->row_scale, l->column_scale);
+  if (pivot == 0) return 0;
+  for (int i = 0; i < size; i++)
+    for (int j = 0; j < size; j++) a[i * l->ld + j] = i == j;
+  lu_solve(size, size, g, size, l->pivots + row, a, l->ld);
+  return pivot;
+}
+
+/* OUT = P^-1 IN */
+static void solve_stages(const local *l, int columns, const double *in, ptrdiff_t ldi, double *out,
+                         ptrdiff_t ldo) {
+  for (int stage = 0; stage < *l->stages - 1; stage++) {
+    const int row = stage_row(l, stage), n = stage_row(l, stage + 1) - row;
+    const int size = l->op->stage_start[stage + 1] - l->op->stage_start[stage];
+    const int modes = l->modes[l->op->order[l->op->stage_start[stage]]];
+    const double *a = l->a + row * l->ld + row;
+    if (l->dense[stage] || size == 1) {
+      const double c = l->dense[stage] ? 1 : a[0];
+      for (int i = row; i < row + n; i++) scaled_copy(columns, c, in + i * ldi, out + i * ldo);
+      if (l->dense[stage]) lu_solve(n, columns, a, l->ld, l->pivots + row, out + row * ldo, ldo);
+    } else {
+      for (int i = row; i < row + modes; i++)
+        gemm(size, columns, size, 1, a, l->ld, 1, in + i * ldi, modes * ldi, 0, out + i * ldo,
+             modes * ldo);
+    }
+  }
+}
+
+/* out = P^-1 in or P^-T in */
+static void solve_stages_vector(const local *l, int transposed, const double *in, double *out) {
+  for (int stage = 0; stage < *l->stages - 1; stage++) {
+    const int row = stage_row(l, stage), n = stage_row(l, stage + 1) - row;
+    const int size = l->op->stage_start[stage + 1] - l->op->stage_start[stage];
+    const int modes = l->modes[l->op->order[l->op->stage_start[stage]]];
+    const double *a = l->a + row * l->ld + row;
+    if (l->dense[stage] || size == 1) {
+      const double c = l->dense[stage] ? 1 : a[0];
+      for (int i = row; i < row + n; i++) out[i] = c * in[i];
+      if (l->dense[stage]) lu_solve_vector(transposed, n, a, l->ld, l->pivots + row, out + row);
+    } else {
+      gemm(size, modes, size, 1, a, transposed ? 1 : l->ld, transposed ? l->ld : 1, in + row, modes,
+           0, out + row, modes);
+    }
+  }
+}
+
+/* Factor the assembled block with the first `stages` stages. Returns the smallest scaled pivot. */
+static double factor_in_stages(local *l, int stages) {
+  const int32_t *start = l->op->stage_start;
+  const int p = stage_row(l, stages), s = l->n - p;
+  double smallest = INFINITY;
+  *l->stages = 1 + stages;
+  for (int stage = 0; stage < stages; stage++) {
+    const double pivot =
+        l->dense[stage] ? factor_block(l, start[stage], start[stage + 1]) : invert_small(l, stage);
+    if (pivot == 0) return 0;
+    smallest = MIN(smallest, pivot);
+  }
+  if (p > 0 && s > 0) {
+    double *r = l->a + p * l->ld;
+    solve_stages(l, s, l->a + p, l->ld, l->x, padded(s));
+    gemm(s, s, p, -1, r, l->ld, 1, l->x, padded(s), 1, r + p, l->ld);
+    for (int i = 0; i < p; i++) scaled_copy(s, 1, l->x + i * padded(s), l->a + i * l->ld + p);
+  }
+  const double pivot = factor_block(l, start[stages], l->space->num_cell_components);
+  return MIN(smallest, pivot);
+}
+
+/* Assemble and factor. Stages forbid pivoting between fields, which is unstable if P is tiny, as
+ * with a regularised pressure. So a small pivot brings a second try without stages. */
+static int factor(local *l) {
+  int status = assemble(l);
+  if (status) return status;
+  double pivot = factor_in_stages(l, l->op->num_stages);
+  if (pivot < 1e-7 && l->op->num_stages > 0) {
+    assemble(l);
+    const double unstaged = factor_in_stages(l, 0);
+    if (unstaged < pivot) {
+      assemble(l);
+      factor_in_stages(l, l->op->num_stages);
+    }
+    pivot = MAX(pivot, unstaged);
+  }
+  if (pivot > l->op->smallest_pivot) return HDG_OK;
+  *l->stages = 0;
+  return HDG_SINGULAR;
+}
+
+/* out = A^-1 in or A^-T in; `in` is destroyed */
+static void solve_cell(const local *l, int transposed, double *in, double *out) {
+  const int p = stage_row(l, *l->stages - 1), s = l->n - p;
+  const double *q = l->a + p, *r = l->a + p * l->ld;
+  for (int i = p; i < l->n; i++) out[i] = in[i];
+  if (transposed) {
+    gemv(1, p, s, -1, q, l->ld, in, out + p);
+    lu_solve_vector(1, s, r + p, l->ld, l->pivots + p, out + p);
+    gemv(1, s, p, -1, r, l->ld, out + p, in);
+    solve_stages_vector(l, 1, in, out);
+  } else {
+    solve_stages_vector(l, 0, in, out);
+    gemv(0, s, p, -1, r, l->ld, out, out + p);
+    lu_solve_vector(0, s, r + p, l->ld, l->pivots + p, out + p);
+    gemv(0, p, s, -1, q, l->ld, out + p, out);
+  }
+}
+
+/* schur = D - C A^-1 B, with row length padded(t) */
+static void schur_complement(const local *l) {
+  const int p = stage_row(l, *l->stages - 1), s = l->n - p, t = l->t;
+  const ptrdiff_t ld = l->ld, ldx = padded(t);
+  const double *r = l->a + p * ld;
+  double *lower = l->x + p * ldx;
+  /* The padding of B and D is zero, so whole vectors can be used throughout. */
+  const int width = (t + LANES - 1) / LANES * LANES;
+  solve_stages(l, width, l->b, ld, l->x, ldx);
+  for (int i = p; i < l->n; i++) scaled_copy(width, 1, l->b + i * ld, l->x + i * ldx);
+  gemm(s, width, p, -1, r, ld, 1, l->x, ldx, 1, lower, ldx);
+  lu_solve(s, width, r + p, ld, l->pivots + p, lower, ldx);
+  gemm(p, width, s, -1, l->a + p, ld, 1, lower, ldx, 1, l->x, ldx);
+  for (int i = 0; i < t; i++) scaled_copy(width, 1, l->d + i * ld, l->schur + i * ldx);
+  gemm(t, width, l->n, -1, l->c, ld, 1, l->x, ldx, 1, l->schur, ldx);
+}

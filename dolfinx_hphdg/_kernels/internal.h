@@ -1,0 +1,49 @@
+/* What the kernels' source files share besides the interface. */
+#pragma once
+#include "kernels.h"
+
+#include <math.h>
+#include <stddef.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+/* The kernels that are compiled once for each instruction set. */
+typedef struct {
+  int (*sweep)(const hdg_space *, const hdg_operator *, hdg_sweep *);
+  int (*integrate)(const hdg_space *, const hdg_table *, double *);
+  int (*evaluate)(const hdg_space *, const hdg_points *, int, int, const double *, double *);
+} instruction_set;
+
+extern const instruction_set hdg_portable, hdg_avx2, hdg_avx512;
+
+/* Add the rows first_row .. first_row + num_rows of one mortar, over `count` column blocks. */
+void hdg_add_strip(const hdg_matrix *matrix, int32_t mortar, int64_t first_row, int num_rows,
+                   int count, const int64_t *column, const int64_t *size, const double *strip,
+                   ptrdiff_t ld);
+
+/* A row length that starts every row on a cache line. */
+INLINE ptrdiff_t padded(ptrdiff_t n) { return (n + 7) & ~(ptrdiff_t)7; }
+
+INLINE int cell_size(const hdg_space *space, int cell) {
+  return (int)(space->cell_offset[cell + 1] - space->cell_offset[cell]);
+}
+
+INLINE int mortar_size(const hdg_space *space, int mortar) {
+  return (int)(space->mortar_offset[mortar + 1] - space->mortar_offset[mortar]);
+}
+
+INLINE int trace_size(const hdg_space *space, int cell) {
+  int size = 0;
+  for (int s = space->side_start[cell]; s < space->side_start[cell + 1]; s++)
+    size += mortar_size(space, space->side_mortar[s]);
+  return size;
+}
+
+/* Doubles for the factors of n cell and t trace unknowns: the matrix, then the integers. */
+INLINE ptrdiff_t factor_size(const hdg_space *space, int n, int t) {
+  return (n + t) * (padded(n) + padded(t)) + padded((n + space->num_components) / 2 + 2);
+}

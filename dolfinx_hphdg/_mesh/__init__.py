@@ -1,0 +1,1 @@
+"""The hp mesh: geometry, skeleton, ancestry, refinement and load balance."""

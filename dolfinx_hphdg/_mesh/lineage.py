@@ -1,0 +1,65 @@
+"""Where cells lie in the cells of an earlier mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.parallel import Router, rank_offsets
+from .._reference.cell import Cell
+from .._reference.splitting import compose, frames_of
+
+
+@dataclass(frozen=True, eq=False)
+class Lineage:
+    """The link from each owned cell to its ancestor, on whichever rank that is.
+
+    Attributes:
+        offsets: Where each rank's cells start in the numbering of the earlier mesh.
+        ancestors: Each cell's ancestor in that numbering.
+        frames: The affine map from each cell's reference coordinates to its ancestor's.
+    """
+
+    comm: MPI.Intracomm
+    offsets: Array
+    ancestors: Array
+    frames: Array
+
+    @staticmethod
+    def identity(comm: MPI.Intracomm, cell: Cell, num_cells: int) -> "Lineage":
+        """The link from a mesh to itself."""
+        offsets = rank_offsets(comm, num_cells)
+        frame = frames_of(cell, cell.vertices)
+        frames = np.broadcast_to(frame, (num_cells, *frame.shape))
+        return Lineage(comm, offsets, offsets[comm.rank] + np.arange(num_cells), frames)
+
+    @cached_property
+    def _requests(self) -> tuple[Router, Array, Array]:
+        wanted, rows = np.unique(self.ancestors, return_inverse=True)
+        router = Router(self.comm, np.searchsorted(self.offsets, wanted, "right") - 1)
+        return router, router.send(wanted) - self.offsets[self.comm.rank], rows
+
+    def fetch_distinct(self, read: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Call ``read(owned ancestors)`` at the owners. Returns the rows, and each cell's row."""
+        router, asked, rows = self._requests
+        return router.reply(read(asked)), rows
+
+    def fetch(self, values: Array) -> Array:
+        """For each cell, its ancestor's row of `values`."""
+        fetched, rows = self.fetch_distinct(values.__getitem__)
+        return fetched[rows]
+
+    def then(self, earlier: "Lineage") -> "Lineage":
+        """The link on to the ancestors' own ancestors."""
+        frames = compose(self.fetch(earlier.frames), self.frames)
+        return Lineage(self.comm, earlier.offsets, self.fetch(earlier.ancestors), frames)
+
+    @property
+    def levels(self) -> Array:
+        """How often each cell's size has been halved, on average over the directions."""
+        axes = self.frames[:, 1:]
+        return -np.log2(np.abs(np.linalg.det(axes))) / axes.shape[1]

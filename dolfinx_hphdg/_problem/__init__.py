@@ -1,0 +1,1 @@
+"""Problems and their solutions: where equations, meshes and solvers meet."""

@@ -1,0 +1,133 @@
+"""A formulation on one hp mesh, with the data as they are now."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.errors import AssumptionWarning, SolverError, warn
+from .._base.parallel import anywhere, collective
+from .._compiler.kernel import unpack
+from .._condensation.assembler import Assembler, Quadrature
+from .._condensation.local import LocalOperator
+from .._condensation.sampler import Sampler
+from .._condensation.space import Space
+from .._mesh.hp_mesh import HpMesh
+from .._solvers.matrix import check_size
+from .._solvers.operator import Clock, Operator
+from .._solvers.trace_solver import Settings
+from .formulation import Formulation
+
+_KEPT_BYTES = 32 << 20  # For cell factors, on each rank
+_KEPT_BYTES_IF_REUSED = 1 << 30
+
+
+class Discretization:
+    """The load, the boundary values and the operator.
+
+    Args:
+        earlier: An operator to reuse if its tables turn out to be the same.
+
+    Attributes:
+        boundary_values: A state with the Dirichlet values, and zero elsewhere.
+        operator_data: The constants and functions in the operator, as they were read.
+    """
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        hp: HpMesh,
+        quadrature: Quadrature,
+        settings: Settings,
+        earlier: Operator | None = None,
+    ) -> None:
+        self.formulation, self.quadrature, self.clock = formulation, quadrature, Clock()
+        with self.clock.phase("condense"):
+            self.space = space = Space(hp, formulation.layout) if earlier is None else earlier.space
+            check_size(space)
+            self.sampler = Sampler(hp, formulation.regions)
+            self.assembler = assembler = Assembler(space, self.sampler, quadrature)
+            self._check_assumptions()
+            tables = [assembler.table(integral) for integral in formulation.bilinear]
+            self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
+            self.load, self.boundary_values, fixed = self._right_side(assembler)
+            if earlier is not None:
+                pairs = zip(tables, earlier.local.tables, strict=True)
+                if not anywhere(
+                    space.comm, [not np.array_equal(a.values, b.values) for a, b in pairs]
+                ):
+                    self.operator = earlier
+                    self.keep_factors()
+                    return
+                earlier.release()
+            local = LocalOperator(space, tables)
+            local.keep_factors(_KEPT_BYTES)
+            self.operator = Operator(local, fixed, settings, partial(_mass, formulation, space))
+
+    def keep_factors(self) -> None:
+        """Spend memory on the cells' factors, because more solves will follow."""
+        self.operator.local.keep_factors(_KEPT_BYTES_IF_REUSED)
+
+    def solve(self, guess: Array | None = None) -> Array:
+        """The solution. An iterative solver reduces the error of `guess` by its tolerance."""
+        state = self.boundary_values.copy() if guess is None else self.with_boundary_values(guess)
+        self.operator.solve(self.load, state, self.clock)
+        self._check_compatibility()
+        if anywhere(self.space.comm, not np.isfinite(state).all()):
+            raise SolverError("The solution overflowed. Rescale the data, or check them.")
+        return state
+
+    def with_boundary_values(self, state: Array) -> Array:
+        """A copy of a state with this space's Dirichlet values."""
+        result, traces = state.copy(), self.space.traces
+        np.copyto(result[traces], self.boundary_values[traces], where=self.operator.fixed)
+        return result
+
+    def _right_side(self, assembler: Assembler) -> tuple[Array, Array, Array]:
+        values, fixed = np.zeros(self.space.size), np.zeros(self.space.size, dtype=bool)
+        for c in self.formulation.prescribed:
+            fixed[assembler.project(c.domain, c.kernel, c.components, values)] = True
+        return assembler.load(self.formulation.linear), values, fixed[self.space.traces].copy()
+
+    def _check_assumptions(self) -> None:
+        formulation, comm = self.formulation, self.space.comm
+        for check in list(formulation.assumptions):
+            domain, assumption, kernel = check
+            points, message = self.assembler.points(domain, kernel, single=True), None
+            with collective(comm):
+                for _, part, values in self.sampler.sample(kernel, points):
+                    fails = assumption.fails(*unpack(values, assumption.operands))
+                    if fails.any():
+                        message = assumption.message(part.location(int(fails.argmax())))
+                        break
+            if anywhere(comm, message is not None):
+                message = next(text for text in comm.allgather(message) if text)
+                if assumption.fatal:
+                    raise ValueError(message)
+                warn(message, AssumptionWarning)
+                formulation.assumptions.remove(check)  # One warning is enough.
+
+    def _check_compatibility(self) -> None:
+        """Refuse data that a null space cannot absorb, unless quadrature is to blame."""
+        found = self.operator.imbalance(self.load, self.boundary_values)
+        if found is None:
+            return
+        excess, scale = found
+        tolerance = (1e-7 if self.operator.left_null_space_is_exact else 1e-2) * scale
+        if np.abs(excess).max() <= tolerance:
+            return
+        finer = Assembler(self.space, self.sampler, replace(self.quadrature, dense=True, extra=6))
+        better, _ = self.operator.imbalance(*self._right_side(finer)[:2]) or found
+        if np.abs(better).max() > max(tolerance, 10 * np.abs(better - excess).max()):
+            raise ValueError(
+                "The data are incompatible: the boundary conditions leave a constant or a rigid "
+                "motion free, so the source must balance the boundary flux, but they differ by "
+                f"{np.abs(better).max() / scale:.1e} of their size. Correct the data, or add a "
+                "Dirichlet or Robin condition."
+            )
+
+
+def _mass(formulation: Formulation, space: Space, state: Array) -> Array:
+    sampler = Sampler(space.hp, formulation.regions, (space, state))
+    return Assembler(space, sampler, Quadrature()).load(formulation.mass)

@@ -1,0 +1,49 @@
+"""The cell-by-cell recovery of u* from σ."""
+
+from dataclasses import replace
+
+import numpy as np
+import ufl
+
+from .._base.arrays import Array
+from .._compiler.integrals import Domain, compile_integral
+from .._compiler.layout import Layout
+from .._compiler.symbols import broken_element
+from .._condensation.assembler import Assembler, Quadrature
+from .._condensation.local import LocalOperator
+from .._condensation.sampler import Sampler
+from .._condensation.space import Space
+from .._equations.two_field import TwoField
+from .formulation import Formulation
+
+
+def postprocess(
+    formulation: Formulation, space: Space, state: Array, sampler: Sampler
+) -> tuple[Space, Array]:
+    """The state in which u is one degree higher, and fits σ. `sampler` must know the old state."""
+    system, hp = formulation.system, space.hp
+    if not isinstance(system, TwoField):
+        raise ValueError("Post-processing needs sigma, so it is only for two-field systems.")
+    field = system._field("u")
+    raised = replace(field, offset=field.offset + 1)
+    own = Space(hp, Layout([raised]))
+    element = broken_element(hp._cell.name, 1, field.components.shape)
+    arguments = ufl.FunctionSpace(system.mesh.ufl_domain(), element)
+    forms = system._recovery_terms(
+        formulation.value("sigma"),
+        formulation.value("u"),
+        ufl.TrialFunction(arguments),
+        ufl.TestFunction(arguments),
+    )
+    a, L = (
+        compile_integral(hp._cell.dim, own.layout, [form], Domain(False), arity, "the coefficients")
+        for form, arity in zip(forms, (2, 1), strict=True)
+    )
+    assembler = Assembler(own, sampler, Quadrature())
+    correction = np.zeros(own.size)
+    local = LocalOperator(own, [assembler.table(integral) for integral in a], smallest_pivot=0)
+    local.recover(assembler.load(L), correction)
+
+    result = Space(hp, Layout([raised if f is field else f for f in space.layout.fields]))
+    correction = own.padded(correction, range(len(field.indices)))
+    return result, result.inject(space, state) + result.unpadded(correction, field.indices)

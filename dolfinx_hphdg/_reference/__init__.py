@@ -1,0 +1,1 @@
+"""Reference cells: bases, quadrature, mortar embeddings and splitting patterns."""

@@ -1,0 +1,123 @@
+"""Reference cells with orthonormal hierarchical bases."""
+
+import itertools
+import math
+from functools import cache
+
+import basix
+import numpy as np
+
+from .._base.arrays import Array
+
+_FACET = {
+    "interval": "point",
+    "triangle": "interval",
+    "quadrilateral": "interval",
+    "tetrahedron": "triangle",
+    "hexahedron": "quadrilateral",
+}
+
+
+class Cell:
+    """A reference cell as Basix defines it. Get one from `reference_cell`.
+
+    Attributes:
+        vertices: Coordinates, one row for each vertex.
+        facets: The vertices of each facet.
+        axes: The vertices at the unit vectors. Vertex 0 is the origin.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.type = basix.CellType[name]
+        topology = basix.topology(self.type)
+        self.dim = len(topology) - 1
+        self.vertices = np.array(basix.geometry(self.type))[:, : self.dim].reshape(
+            len(topology[0]), self.dim
+        )
+        self.facets = np.array(topology[self.dim - 1])
+        self.is_simplex = len(self.vertices) == self.dim + 1
+        self.axes = [1 + k if self.is_simplex else 2**k for k in range(self.dim)]
+        self.volume = 1 / math.factorial(self.dim) if self.is_simplex else 1.0
+
+    @property
+    def facet(self) -> "Cell":
+        """The reference cell of the facets."""
+        return reference_cell(_FACET[self.name])
+
+    def num_modes(self, degree: int) -> int:
+        """The dimension of P_degree on a simplex, and of Q_degree otherwise."""
+        if degree < 0:
+            return 0
+        return (
+            math.comb(degree + self.dim, self.dim) if self.is_simplex else (degree + 1) ** self.dim
+        )
+
+    def mode_degrees(self, degree: int) -> Array:
+        """The lowest degree that each mode belongs to."""
+        counts = [self.num_modes(p) - self.num_modes(p - 1) for p in range(degree + 1)]
+        return np.repeat(np.arange(degree + 1), counts)
+
+    def tabulate(self, degree: int, points: Array, derivatives: bool = False) -> Array:
+        """The modes as [derivative][point][mode]. Those of a lower degree come first."""
+        if self.dim == 0 or len(points) == 0:
+            return np.ones((1 + self.dim * derivatives, len(points), self.num_modes(degree)))
+        table = basix.polynomials.tabulate_polynomial_set(
+            self.type,
+            basix.PolysetType.standard,
+            degree,
+            int(derivatives),
+            np.ascontiguousarray(points, dtype=np.float64),
+        )
+        if not self.is_simplex:
+            shells = np.indices((degree + 1,) * self.dim).reshape(self.dim, -1).max(axis=0)
+            table = table[:, np.argsort(shells, kind="stable")]
+        return np.ascontiguousarray(table.transpose(0, 2, 1))
+
+    def quadrature(self, order: int) -> tuple[Array, Array]:
+        """Points and weights that integrate polynomials of degree `order`."""
+        return _quadrature(self, order)
+
+    def vertex_weights(self, points: Array) -> Array:
+        """The linear or multilinear shape functions as [..., vertex]."""
+        if self.is_simplex:
+            return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+        X = points[..., None, :]
+        return np.prod(self.vertices * X + (1 - self.vertices) * (1 - X), axis=-1)
+
+    def facet_distances(self, points: Array) -> Array:
+        """How far inside each facet the points are, as [..., facet]; negative if outside."""
+        normals = self.facet_normals
+        offsets = np.sum(normals * self.vertices[self.facets[:, 0]], axis=1)
+        return offsets - np.einsum("...k,fk->...f", points, normals)
+
+    @property
+    def facet_normals(self) -> Array:
+        """Outward normals whose length is the facet's size over its reference cell's."""
+        if self.dim == 1:
+            return np.array([[-1.0], [1.0]])
+        return np.sign(np.round(basix.cell.facet_outward_normals(self.type), 8))
+
+    def exponents(self, degree: int) -> Array:
+        """The monomials of a degree; first the constant, then the linear ones by direction."""
+        powers = [e[::-1] for e in itertools.product(range(degree + 1), repeat=self.dim)]
+        return np.array(
+            sorted((e for e in powers if sum(e) <= degree or not self.is_simplex), key=sum),
+            dtype=np.int32,
+        )
+
+
+@cache
+def reference_cell(name: str) -> Cell:
+    """The one `Cell` of this name."""
+    if name != "point" and name not in _FACET:
+        raise ValueError(f"Cells of type {name} are not supported; use {', '.join(_FACET)}.")
+    return Cell(name)
+
+
+@cache
+def _quadrature(cell: Cell, order: int) -> tuple[Array, Array]:
+    if cell.dim == 0:
+        return np.zeros((1, 0)), np.ones(1)
+    points, weights = basix.make_quadrature(cell.type, order)
+    return np.array(points), np.array(weights)

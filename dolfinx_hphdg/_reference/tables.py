@@ -1,0 +1,81 @@
+"""The reference tables that the C kernels read."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from .._base.arrays import Array, distinct
+from .._kernels import Struct
+from .cell import Cell
+from .splitting import apply_frames, embeddings
+
+
+def _clean(matrix: Array) -> Array:
+    """Make exact the zeros of orthogonality, so that a constant has no gradient at all."""
+    matrix[np.abs(matrix) < 1e-11] = 0
+    return matrix
+
+
+@lru_cache(maxsize=16)
+def derivatives(cell: Cell, degree: int) -> Array:
+    """D[k][i][j], such that the derivative of mode i along k is the sum of D[k][i][j] mode j."""
+    points, weights = cell.quadrature(2 * degree)
+    table = cell.tabulate(degree, points, derivatives=True)
+    return _clean(table[1:].transpose(0, 2, 1) @ (weights[:, None] * table[0]))
+
+
+@lru_cache(maxsize=256)
+def product(cell: Cell, degree: int, a: int, b: int) -> Array:
+    """The integrals of D^a phi_i D^b phi_j, where a or b is a derivative."""
+    D = derivatives(cell, degree)
+    return np.ascontiguousarray(D[a - 1] @ D[b - 1].T if a and b else D[a - 1] if a else D[b - 1].T)
+
+
+@lru_cache(maxsize=1024)
+def traces(cell: Cell, degree: int, embedding: int, with_derivatives: bool) -> tuple[Array, Array]:
+    """The cell's modes in the basis of one mortar, as [derivative][i][j] and transposed."""
+    points, weights = cell.facet.quadrature(2 * degree)
+    inside = apply_frames(embeddings(cell)[embedding, :-1], points)
+    mortar = weights[:, None] * cell.facet.tabulate(degree, points)[0]
+    trace = cell.tabulate(degree, inside, with_derivatives).transpose(0, 2, 1) @ mortar
+    trace[np.abs(trace) < 1e-15 * np.abs(trace).max(axis=2, keepdims=True)] = 0
+    return trace, np.ascontiguousarray(trace.transpose(0, 2, 1))
+
+
+@lru_cache(maxsize=256)
+def _rule(cell: Cell, order: int, degree: int, with_derivatives: bool) -> Struct:
+    points, weights = cell.quadrature(order)
+    return Struct(
+        "hdg_rule",
+        num_points=len(weights),
+        num_modes=cell.num_modes(degree),
+        points=points,
+        weights=weights,
+        basis=cell.tabulate(degree, points, with_derivatives),
+    )
+
+
+def by_index(c_type: str, used: list[int], make: Callable[[int], object]) -> Struct:
+    """A C array of pointers in which only the `used` entries are set."""
+    entries: list[object] = [None] * (max(used, default=0) + 1)
+    for index in used:
+        entries[index] = make(index)
+    return Struct(f"const {c_type} *[]", *entries)
+
+
+def rules(cell: Cell, orders: Array, degree: int, with_derivatives: bool) -> Struct:
+    """The rule of each order, with as many modes up to `degree` as it keeps orthogonal."""
+    return by_index(
+        "hdg_rule",
+        distinct(orders),
+        lambda order: _rule(cell, order, min(degree, order // 2), with_derivatives),
+    )
+
+
+def point_counts(cell: Cell, orders: Array) -> Array:
+    """The number of points in the rule of each order."""
+    counts = np.zeros(orders.max(initial=0) + 1, dtype=np.int64)
+    for order in distinct(orders):
+        counts[order] = len(cell.quadrature(order)[1])
+    return counts[orders]

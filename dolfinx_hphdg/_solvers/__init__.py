@@ -1,0 +1,1 @@
+"""The distributed trace system and its solvers."""

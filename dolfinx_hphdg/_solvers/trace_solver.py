@@ -1,0 +1,177 @@
+"""Chooses and runs a PETSc solver for the trace system, and checks what it returns."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.arrays import Array
+from .._base.errors import SolverError, SolverWarning, warn
+from .._base.parallel import anywhere, largest
+from .._condensation.space import Space
+from . import methods
+
+_SYMMETRIC = 1e-11
+_prefixes = itertools.count()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A problem's wishes for its solver.
+
+    Attributes:
+        options: The user's PETSc options, without the prefix.
+        prefix: The user's options prefix.
+        elliptic: Whether continuous linear functions make a good coarse space.
+    """
+
+    options: Mapping[str, Any] = field(default_factory=dict)
+    prefix: str | None = None
+    elliptic: bool = False
+
+
+class TraceSolver:
+    """Solves with one matrix, or its transpose, any number of times.
+
+    Attributes:
+        iterations: Those of the last solve; 1 for the direct solver.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        matrix: PETSc.Mat,
+        magnitude: Array,
+        asymmetry: float,
+        fixed: Array,
+        settings: Settings,
+    ) -> None:
+        self._space, self._matrix, self._magnitude = space, matrix, magnitude
+        self._fixed, self._asymmetry = fixed, asymmetry
+        self._prefix = settings.prefix or f"hphdg_{next(_prefixes)}_"
+        self._user = {key.lstrip("-"): value for key, value in settings.options.items()}
+        if settings.prefix:
+            self._user |= PETSc.Options(self._prefix).getAll()
+        self._automatic = not any(key.startswith(("pc_", "ksp_type", "mat_")) for key in self._user)
+        self.symmetric = asymmetry < _SYMMETRIC
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        self._x, self._b = matrix.createVecs()
+        self.iterations = 0
+        if self._automatic:
+            self._method = methods.choose(space, settings.elliptic, asymmetry)
+        else:
+            kind = self._user.get("pc_type", "lu")
+            self._method = {"lu": "direct", "cholesky": "direct", "mg": "multigrid"}.get(
+                kind, "other"
+            )
+        self._ksp: PETSc.KSP | None = None
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """The owned part of the solution for the owned part of a right-hand side."""
+        try:
+            return self._solve(rhs, transposed and not self.symmetric)
+        except SolverError as error:
+            if not self._automatic or self._method == "direct":
+                raise
+            warn(f"{error} The direct solver takes over.", SolverWarning)
+        self._method, self._ksp = "direct", None
+        return self.solve(rhs, transposed)
+
+    def _solve(self, rhs: Array, transposed: bool) -> Array:
+        try:
+            if self._ksp is None:
+                self._ksp = self._set_up()
+            x = self._apply(self._ksp, rhs, transposed)
+            self.iterations = self._ksp.getIterationNumber()
+            if self._ksp.getType() == "preonly":
+                x = self._refine(self._ksp, rhs, x, transposed)
+        except PETSc.Error as error:
+            raise SolverError(
+                f"PETSc failed on the trace system; check petsc_options. {error}"
+            ) from error
+        return x
+
+    def _set_up(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._space.comm)
+        ksp.setOptionsPrefix(self._prefix)
+        self._matrix.setOptionsPrefix(self._prefix)
+        ksp.setOperators(self._matrix)
+        defaults = methods.configure(
+            self._method, ksp, self._space, self._fixed, self.symmetric, self._asymmetry
+        )
+        with _options(self._prefix, defaults | self._user):
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+            if self._method == "direct":
+                self._refuse_singular(ksp)
+        return ksp
+
+    def _refuse_singular(self, ksp: PETSc.KSP) -> None:
+        """Round-off hides a zero pivot, but a singular matrix cannot solve for random data."""
+        rhs = self._magnitude * np.random.default_rng(0).uniform(0, 1, len(self._magnitude))
+        residual = self._residual(rhs, self._apply(ksp, rhs, False), False)
+        if largest(self._space.comm, np.abs(residual) / self._magnitude) > 1e-2:
+            raise SolverError(f"The trace system is singular to working precision. {_REMEDY}")
+
+    def _apply(self, ksp: PETSc.KSP, rhs: Array, transposed: bool) -> Array:
+        self._b.array[:] = rhs
+        (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
+        x, reason = self._x.array_r.real.copy(), ksp.getConvergedReason()
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+            cause = _name(PETSc.PC.FailedReason, ksp.getPC().getFailedReason())
+            raise SolverError(f"PETSc could not factor the trace system ({cause}). {_REMEDY}")
+        if reason < 0 or anywhere(self._space.comm, ~np.isfinite(x)):
+            raise SolverError(
+                f"The {ksp.getType()} solver for the trace system did not converge "
+                f"({_name(PETSc.KSP.ConvergedReason, reason)} after {ksp.getIterationNumber()} "
+                'iterations). petsc_options={"pc_type": "lu"} chooses the direct solver.'
+            )
+        return x
+
+    def _residual(self, rhs: Array, x: Array, transposed: bool) -> Array:
+        self._x.array[:] = x
+        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._x, self._b)
+        return rhs - self._b.array_r.real
+
+    def _refine(self, ksp: PETSc.KSP, rhs: Array, x: Array, transposed: bool) -> Array:
+        """Iterative refinement, until the backward error is at round-off."""
+        comm = self._space.comm
+        for step in range(4):
+            residual = self._residual(rhs, x, transposed)
+            error = largest(comm, np.abs(residual) / self._magnitude)
+            if error <= (1e-14 if step == 0 else 1e-10) * largest(comm, np.abs(x)):
+                return x
+            x = x + self._apply(ksp, residual, transposed)
+        raise SolverError(
+            f"One application of the {ksp.getPC().getType()} preconditioner does not solve the trace "
+            f"system. Choose an iterative ksp_type, or the direct solver. {_REMEDY}"
+        )
+
+
+_REMEDY = (
+    "Check that the conditions determine the solution in every connected piece of the mesh, and "
+    "that there is memory for the factors."
+)
+
+
+def _name(constants: type, value: int) -> str:
+    return next((name for name, v in vars(constants).items() if v == value), str(value))
+
+
+@contextmanager
+def _options(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
+    """Put options into PETSc's database for a while."""
+    database = PETSc.Options(prefix)
+    added = [key for key in values if not database.hasName(key)]
+    for key in added:
+        database[key] = values[key]
+    try:
+        yield
+    finally:
+        for key in added:
+            del database[key]

@@ -1,0 +1,81 @@
+"""Ready-made Friedrichs systems.
+
+Every coefficient is *data*: a number, a tuple or array, a ``fem.Constant``, a ``fem.Function``, a
+UFL expression, a callable ``f(x)``, or a dict from cell tag or group name to any of these.
+"""
+
+from typing import Any
+
+from dolfinx.mesh import Mesh
+
+from ._equations import presets as _presets
+from ._equations.data import as_data as _as_data
+from ._equations.one_field import OneField
+from ._equations.two_field import TwoField
+from ._mesh.validation import check_mesh as _check_mesh
+
+__all__ = ["acoustics", "advection", "convection_diffusion", "diffusion", "elasticity", "maxwell"]
+
+
+def diffusion(
+    mesh: Mesh,
+    diffusivity: Any = 1,
+    source: Any = 0,
+    reaction: Any = 0,
+    stabilization: Any = "auto",
+) -> TwoField:
+    """−div(κ∇u) + c u = f, with σ = −κ∇u. The diffusivity κ is a scalar or a tensor."""
+    return _presets.ConvectionDiffusion(mesh, 0, diffusivity, source, reaction, stabilization)
+
+
+def advection(mesh: Mesh, velocity: Any, source: Any = 0, reaction: Any = 0) -> OneField:
+    """div(βu) + c u = f."""
+    return OneField(
+        mesh,
+        _as_data(mesh, velocity, "the velocity", (_check_mesh(mesh).dim,)),
+        _as_data(mesh, reaction, "the reaction", ()),
+        _as_data(mesh, source, "the source", ()),
+    )
+
+
+def convection_diffusion(
+    mesh: Mesh,
+    velocity: Any,
+    diffusivity: Any = 1,
+    source: Any = 0,
+    reaction: Any = 0,
+    stabilization: Any = "auto",
+) -> TwoField:
+    """div(βu − κ∇u) + c u = f, with σ = −κ∇u. The diffusivity κ is a scalar or a tensor."""
+    return _presets.ConvectionDiffusion(
+        mesh, velocity, diffusivity, source, reaction, stabilization
+    )
+
+
+def elasticity(
+    mesh: Mesh, youngs_modulus: Any, poisson_ratio: Any, source: Any = 0, plane: str = "strain"
+) -> TwoField:
+    """Linear isotropic elasticity, −div σ = f. u is the displacement and σ the stress tensor.
+
+    `plane` is "strain" or "stress" in 2D. A Neumann value is a traction, and ``flux`` is −σn.
+    """
+    return _presets.Elasticity(mesh, youngs_modulus, poisson_ratio, source, plane)
+
+
+def maxwell(mesh: Mesh, permeability: Any = 1, conductivity: Any = 1, source: Any = 0) -> TwoField:
+    """curl(curl E / μ) + c E = f. u is E, and σ = curl E / μ, a scalar in 2D.
+
+    A Dirichlet value sets the tangential part of E. A Neumann value is σ × n.
+    """
+    return _presets.Maxwell(mesh, permeability, conductivity, source)
+
+
+def acoustics(
+    mesh: Mesh, damping: Any = 1, sound_speed: Any = 1, density: Any = 1, source: Any = 0
+) -> OneField:
+    """Damped acoustics: s p / (ρc²) + div v = f_p and s ρ v + ∇p = f_v, with s the damping.
+
+    u is (p, v) and the source is (f_p, f_v). With s = 1 / Δt this is an implicit time step. The
+    default boundary lets waves out.
+    """
+    return _presets.Acoustics(mesh, damping, sound_speed, density, source)
