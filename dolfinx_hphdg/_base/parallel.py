@@ -45,7 +45,10 @@ def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
 
 @contextmanager
 def collective(comm: MPI.Intracomm) -> Iterator[None]:
-    """Raise on every rank what the block raises on any. The block must not communicate."""
+    """Raise on every rank what the block raises on any.
+
+    The block must not communicate after a point at which only some ranks can fail.
+    """
     failure = None
     try:
         yield

@@ -20,7 +20,7 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from .jit import variable
 from .layout import Layout
-from .symbols import Expr, Known, Sampled, Shape, Symbol, real_array
+from .symbols import Expr, Known, Sampled, Shape, Symbol, modulus, real_array
 
 Jet = tuple[int, int] | None
 Scaled = tuple[float, Expr]  # A number times an expression, so that multiples share a column.
@@ -177,7 +177,12 @@ class Expansion:
             scalar(self._expand(operand, entry if operand.ufl_shape else (), indices))
             for operand in e.ufl_operands
         ]
-        value = e._ufl_expr_reconstruct_(*operands)
+        if isinstance(e, uc.Abs):
+            value = modulus(operands[0])
+        elif isinstance(e, uc.Power) and operands[1] == 1:
+            value = operands[0]
+        else:
+            value = e._ufl_expr_reconstruct_(*operands)
         if isinstance(value, uc.ConstantValue):
             return self._number(value, (), {})
         return {NO_ARGUMENT: (1.0, value)}

@@ -24,6 +24,11 @@ def broken_element(cell_name: str, degree: int, shape: Shape, symmetric: bool = 
     return basix.ufl.element("DG", cell_name, degree, shape=shape or None, **options)
 
 
+def modulus(value: Expr) -> Expr:
+    """|value|. UFL's ``abs`` of an absolute value makes that expression its own operand."""
+    return value if isinstance(value, ufl.classes.Abs) else abs(value)
+
+
 class Number(fem.Constant):
     """A plain number in a user's data. As a constant, it stays out of the compiled code."""
 

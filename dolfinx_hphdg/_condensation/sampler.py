@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dolfinx import fem
@@ -17,7 +17,7 @@ from .._compiler.expansion import CELL_SIZES, Input
 from .._compiler.kernel import Kernel, unpack
 from .._mesh.hp_mesh import HpMesh
 from .._mesh.lineage import Lineage
-from .._mesh.points import Points
+from .._mesh.points import Points, ScatteredPoints
 from .._mesh.regions import Regions
 from .functions import Inherited, read_values
 from .space import Space
@@ -63,6 +63,12 @@ class Sampler:
         """A prepared kernel's values, part by part. This does not communicate."""
         for where, part in points.chunks():
             yield where, part, self._evaluate(kernel, part, {})
+
+    def at(self, kernel: Kernel, cells: Array, X: Array) -> Array:
+        """A prepared kernel of plain data at one reference point in each of `cells`."""
+        return self._evaluate(
+            kernel, cast(Points, ScatteredPoints(self.hp._geometry, cells, X)), {}
+        )
 
     def _read(self, source: Any, kernel: Kernel) -> Any:
         """A number or array for a source that is the same everywhere, one value for each cell, an

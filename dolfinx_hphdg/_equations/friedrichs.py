@@ -9,7 +9,7 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from .._compiler.layout import Field, Layout, number_entries
-from .._compiler.symbols import DomainLength, Expr, Pointwise, Shape, broken_element
+from .._compiler.symbols import DomainLength, Expr, Pointwise, Shape, broken_element, modulus
 from .._mesh.validation import check_mesh
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_symmetric
@@ -61,9 +61,9 @@ class Friedrichs(System):
         G, matrices = block(self._G, rows, rows), [block(A, rows, rows) for A in self._A]
         slopes = [self._slope(A, k) for k, A in enumerate(matrices)]
         scale = [
-            sum(abs(A[i, i]) for A in matrices) / DomainLength(self.mesh)
-            + sum(abs(slope[i, i]) for slope in slopes)
-            + abs(G[i, i])
+            sum(modulus(A[i, i]) for A in matrices) / DomainLength(self.mesh)
+            + sum(modulus(slope[i, i]) for slope in slopes)
+            + modulus(G[i, i])
             for i in range(len(rows))
         ]
         return Assumption(

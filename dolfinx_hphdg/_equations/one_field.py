@@ -5,7 +5,7 @@ from typing import Any
 import ufl
 from dolfinx.mesh import Mesh
 
-from .._compiler.symbols import Expr, Largest, Pointwise
+from .._compiler.symbols import Expr, Largest, Pointwise, modulus
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative
 from .conditions import Inflow
@@ -48,7 +48,7 @@ class OneField(Friedrichs):
     def _absolute(self) -> Expr:
         A = self._normal_A
         if A.ufl_shape == (1, 1):
-            return ufl.as_matrix([[abs(A[0, 0])]])
+            return ufl.as_matrix([[modulus(A[0, 0])]])
         return Pointwise(self.mesh, pointwise.absolute, [A], A.ufl_shape)
 
     def _pin(self, T: Expr, given: Expr | None) -> Expr:
@@ -59,17 +59,29 @@ class OneField(Friedrichs):
         # A scalar's equation may be scaled freely, so a weight at round-off level is enough.
         fastest = Largest(self.mesh, speed)
         least = ufl.conditional(ufl.gt(fastest, 0), 1e-13 * fastest, 1)
-        return ufl.max_value(least - abs(T[0, 0]), 0)
+        return ufl.max_value(least - modulus(T[0, 0]), 0)
 
     def _boundary_terms(self, condition: Any) -> tuple[Expr, Expr, list[Assumption]]:
         if not isinstance(condition, Inflow):
             raise ValueError(
                 f"A one-field system takes only Inflow conditions, not {type(condition).__name__}."
             )
-        A, M, assumptions = self._normal_A, self._upwind, []
+        A, M, assumptions = self._normal_A, self._boundary_operator(condition), []
         if condition.M is not None:
-            M = as_data(self.mesh, condition.M, "the boundary operator M", A.ufl_shape)
             statement = "The boundary operator M should be positive semi-definite"
             assumptions = [Assumption(statement, negative, [M, frobenius(A)], fatal=False)]
         a = ufl.inner((A + M) * self._trace, self._mu) / 2
         return a, ufl.inner((M - A) * self._boundary_data(condition), self._mu) / 2, assumptions
+
+    def _boundary_operator(self, condition: Any) -> Expr:
+        if condition.M is None:
+            return self._upwind
+        return as_data(self.mesh, condition.M, "the boundary operator M", self._upwind.ufl_shape)
+
+    def _inflow_jump(self, condition: Any, z: Expr) -> Expr:
+        """The square of the part of z − g that the condition sets."""
+        incoming = self._boundary_operator(condition) - self._normal_A
+        jump = incoming * (self._stacked([z]) - self._boundary_data(condition))
+        size = frobenius(incoming)
+        flows = ufl.gt(size, 1e-12 * frobenius(ufl.as_tensor(self._A)))
+        return ufl.conditional(flows, ufl.inner(jump, jump) / size**2, 0)

@@ -7,7 +7,7 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from .._compiler.layout import number_entries
-from .._compiler.symbols import DomainLength, Expr, Shape
+from .._compiler.symbols import DomainLength, Expr, Shape, modulus
 from .._mesh.validation import check_mesh
 from .assumptions import Assumption, not_positive
 from .data import as_data, entries, fit
@@ -97,13 +97,13 @@ class ConvectionDiffusion(_SecondOrder):
         if isinstance(b, ufl.classes.Zero):
             return ufl.as_matrix([[s]])
         # ½(√(b² + 4s²) − b), written so that nothing cancels.
-        T = 2 * s**2 / (ufl.sqrt(b**2 + 4 * s**2) + abs(b)) + (abs(b) - b) / 2
+        T = 2 * s**2 / (ufl.sqrt(b**2 + 4 * s**2) + modulus(b)) + (modulus(b) - b) / 2
         return ufl.as_matrix([[T]])
 
     def _layer_width(self) -> Expr:
         kappa, beta = self._normal_diffusivity(), self._beta
-        rate = abs(self._reaction) + ufl.sqrt(ufl.dot(beta, beta)) / DomainLength(self.mesh)
-        decay = abs(ufl.dot(beta, self._n)) / kappa + ufl.sqrt(rate / kappa)
+        rate = modulus(self._reaction) + ufl.sqrt(ufl.dot(beta, beta)) / DomainLength(self.mesh)
+        decay = modulus(ufl.dot(beta, self._n)) / kappa + ufl.sqrt(rate / kappa)
         return 1 / (1 / self._thinnest_resolved() + decay)
 
 

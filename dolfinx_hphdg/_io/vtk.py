@@ -1,0 +1,154 @@
+"""VTK files in which each cell is a Lagrange cell of its own degree. All ranks write one file."""
+
+import sys
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from xml.etree import ElementTree
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import cpp
+
+from .._base.arrays import Array, distinct
+from .._base.parallel import collective, rank_offsets
+from .._condensation.piecewise import Piecewise
+from .._mesh.hp_mesh import HpMesh
+from .._reference.cell import Cell
+from .files import replacing
+
+_LAGRANGE = {
+    "interval": 68,
+    "triangle": 69,
+    "quadrilateral": 70,
+    "tetrahedron": 71,
+    "hexahedron": 72,
+}
+_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+
+Sections = dict[str, dict[str, Array]]
+
+
+def write(
+    path: str | PathLike,
+    hp: HpMesh,
+    fields: dict[str, Piecewise],
+    cell_data: dict[str, Array],
+    step: int | None,
+) -> None:
+    """Write a ``.vtu`` file, or one step of a ``.pvd`` series."""
+    path = Path(path)
+    path = path if path.suffix else path.with_suffix(".vtu")
+    if path.suffix not in (".vtu", ".pvd"):
+        raise ValueError(
+            f"Cannot write {path.name}: use .vtu, or .pvd for a series. For other formats, give "
+            "solution.u to a DOLFINx writer."
+        )
+    if step is not None and (
+        path.suffix != ".pvd" or not isinstance(step, int | np.integer) or step < 0
+    ):
+        raise ValueError("step must be an integer that is not negative, and needs a .pvd file.")
+    piece = path.with_name(f"{path.stem}_{step or 0:04d}.vtu") if path.suffix == ".pvd" else path
+    _write_piece(hp._comm, piece, _sections(hp, fields, cell_data))
+    if piece != path:
+        with replacing(hp._comm, path) as temporary, collective(hp._comm):
+            if hp._comm.rank == 0:
+                _series(path, piece.name, step or 0).write(temporary, xml_declaration=True)
+
+
+def _series(path: Path, name: str, step: int) -> ElementTree.ElementTree:
+    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
+    collection = ElementTree.SubElement(root, "Collection")
+    if step > 0 and path.exists():
+        entries = ElementTree.parse(path).iter("DataSet")
+        collection.extend(e for e in entries if float(e.get("timestep", step)) < step)
+    ElementTree.SubElement(collection, "DataSet", timestep=str(step), file=name)
+    ElementTree.indent(root)
+    return ElementTree.ElementTree(root)
+
+
+@cache
+def _nodes(cell: Cell, degree: int) -> Array:
+    """The nodes of VTK's Lagrange cell."""
+    variant = basix.LagrangeVariant.equispaced
+    points = basix.create_element(basix.ElementFamily.P, cell.type, degree, variant).points
+    return points[np.argsort(cpp.io.perm_vtk(cpp.mesh.to_type(cell.name), len(points)))]
+
+
+def _in_3d(values: Array, shape: tuple[int, ...], dim: int) -> Array:
+    """[point][entry], with the vectors and tensors of the plane padded as ParaView expects."""
+    values = values.reshape(-1, *shape)
+    if shape and all(n == dim for n in shape):
+        values = np.pad(values, [(0, 0)] + [(0, 3 - dim)] * len(shape))
+    return values.reshape(len(values), int(np.prod(values.shape[1:])))
+
+
+def _sections(hp: HpMesh, fields: dict[str, Piecewise], cell_data: dict[str, Array]) -> Sections:
+    cell, geometry = hp._cell, hp._geometry
+    degrees = np.maximum(np.max([f.degrees for f in fields.values()], axis=0), geometry.degree)
+    groups = [(np.flatnonzero(degrees == p), _nodes(cell, p)) for p in distinct(degrees)]
+    groups = groups or [(np.empty(0, dtype=int), _nodes(cell, 1))]
+    x = [
+        _in_3d(geometry.shape_functions(X) @ geometry.nodes[c], (cell.dim,), cell.dim)
+        for c, X in groups
+    ]
+    sizes = np.concatenate([np.full(len(cells), len(X)) for cells, X in groups])
+    order = np.concatenate([cells for cells, _ in groups])
+    first = rank_offsets(hp._comm, int(sizes.sum()))[hp._comm.rank]
+    return {
+        "Points": {"x": np.concatenate(x)},
+        "Cells": {
+            "connectivity": first + np.arange(sizes.sum()),
+            "offsets": first + np.cumsum(sizes),
+            "types": np.full(len(sizes), _LAGRANGE[cell.name], dtype=np.uint8),
+        },
+        "PointData": {
+            name: np.concatenate(
+                [_in_3d(f.on_lattice(*group), f.shape, cell.dim) for group in groups]
+            )
+            for name, f in fields.items()
+        },
+        "CellData": {
+            name: values[order].astype(np.promote_types(values.dtype, np.int64))
+            for name, values in cell_data.items()
+        },
+    }
+
+
+def _write_piece(comm: MPI.Intracomm, path: Path, sections: Sections) -> None:
+    """The XML header, then each array as its size in bytes and the ranks' parts in turn."""
+    lines, pieces, position, totals = [], [], 0, {}
+    for section, arrays in sections.items():
+        lines.append(f"<{section}>")
+        for name, array in arrays.items():
+            offsets = rank_offsets(comm, len(array))
+            width = int(np.prod(array.shape[1:]))
+            totals[name], row = offsets[-1], width * array.itemsize
+            lines.append(
+                f'<DataArray type="{_TYPES[array.dtype.name]}" Name="{name}" format="appended" '
+                f'NumberOfComponents="{width}" offset="{position}"/>'
+            )
+            pieces.append((position + 8 + row * offsets[comm.rank], np.ascontiguousarray(array)))
+            if comm.rank == 0:
+                pieces.append((position, np.array([row * offsets[-1]], dtype=np.uint64)))
+            position += 8 + row * offsets[-1]
+        lines.append(f"</{section}>")
+    header = "\n".join(
+        [
+            '<?xml version="1.0"?>',
+            '<VTKFile type="UnstructuredGrid" version="2.2" header_type="UInt64" '
+            f'byte_order="{sys.byteorder.title()}Endian">',
+            f'<UnstructuredGrid><Piece NumberOfPoints="{totals["x"]}" NumberOfCells="{totals["types"]}">',
+            *lines,
+            '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">_',
+        ]
+    ).encode()
+    if comm.rank == 0:
+        pieces.append((-len(header), np.frombuffer(header, np.uint8)))
+        pieces.append((position, np.frombuffer(b"\n</AppendedData>\n</VTKFile>\n", np.uint8)))
+    with replacing(comm, path) as temporary, collective(comm), open(temporary, "r+b") as file:
+        for offset, array in pieces:
+            file.seek(len(header) + offset)
+            file.write(array.ravel().data)

@@ -15,6 +15,24 @@ from .skeleton import Skeleton
 _CHUNK = 1 << 15
 
 
+class ScatteredPoints:
+    """Reference points that each lie in a given cell. Data can be sampled there as at `Points`."""
+
+    on_sides = False
+
+    def __init__(self, geometry: Geometry, cells: Array, X: Array) -> None:
+        self.cells, self.size = cells, len(cells)
+        self._arrays = {"reference": X.T, "x": geometry.push_forward(cells, X)[0].T}
+
+    def map(self, *names: str) -> dict[str, Array]:
+        """The reference and physical coordinates."""
+        return self._arrays
+
+    def location(self, index: int) -> Array:
+        """The coordinates of one point, for a message."""
+        return self._arrays["x"][:, index]
+
+
 class Points:
     """The points of one rule for each of some cells or sides, in one flat list.
 

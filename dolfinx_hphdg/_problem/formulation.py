@@ -12,6 +12,8 @@ from .._compiler.kernel import Kernel, compile_values
 from .._compiler.symbols import Expr, Known
 from .._equations.assumptions import Assumption
 from .._equations.conditions import Condition
+from .._equations.data import entries
+from .._equations.one_field import OneField
 from .._equations.system import System
 from .._mesh.regions import Regions
 from .boundary import Prescribed, assign_facets
@@ -48,6 +50,11 @@ class Formulation:
             for domain, a in checks
         ]
 
+    @property
+    def varies(self) -> bool:
+        """Whether any data can vary inside a cell."""
+        return any(i.kernel.varies for i in (*self.bilinear, *self.linear, *self.prescribed))
+
     def value(self, name: str) -> Expr:
         """The symbol for the field "u", "sigma" or "u_hat" of a computed solution."""
         return self.known[self.system._names[name]]
@@ -79,6 +86,20 @@ class Formulation:
         """The squared error of layers that the cells do not resolve, per unit of facet."""
         error = self.system._layer_error(self.value("u"), self.value("u_hat"))
         return None if error is None else compile_values(self.dim, [error], "the coefficients")
+
+    @cached_property
+    def boundary_jumps(self) -> list[tuple[Domain, Kernel]]:
+        """Where u has a boundary value, and the squared difference from it."""
+        u, squares = self.value("u"), []
+        trace = self.system._field("u_hat")
+        for c in self.prescribed:
+            if u.ufl_shape == trace.components.shape and c.components[0] in trace.indices:
+                own = [entries(u)[trace.components.ravel().tolist().index(k)] for k in c.components]
+                difference = ufl.as_vector(own) - ufl.as_vector(c.values)
+                squares.append((c.domain, ufl.inner(difference, difference)))
+        if isinstance(self.system, OneField):
+            squares += [(Domain(True, p), self.system._inflow_jump(c, u)) for c, p in self.natural]
+        return [(d, compile_values(self.dim, [e], "the boundary value")) for d, e in squares]
 
     def _compile(
         self, form: ufl.Form | None, arity: int, name: str, every_facet: int | None

@@ -20,6 +20,7 @@ from .._condensation.piecewise import Piecewise
 from .._condensation.sampler import Sampler
 from .._equations.data import as_data
 from .._io import pictures, vtk
+from .._io.raster import Raster, rasterize
 from .._mesh.hp_mesh import HpMesh
 from .._mesh.locate import check_points, locate_all
 from .discretization import Discretization
@@ -162,7 +163,7 @@ class Solution:
         """
         return pictures.draw(path, self._picture(field, exact, plane))
 
-    def _picture(self, field: str | int, exact: Any, plane: Any) -> pictures.Raster:
+    def _picture(self, field: str | int, exact: Any, plane: Any) -> Raster:
         piecewise, at_exact = self._piecewise(field), None
         if exact is not None:
             mesh, name = self._formulation.system.mesh, "the exact solution"
@@ -172,7 +173,7 @@ class Solution:
             sampler = Sampler(self.hp_mesh, self._formulation.regions)
             sampler.prepare(kernel)
             at_exact = partial(sampler.at, kernel)
-        return pictures.rasterize(self._name(field), piecewise, at_exact, plane)
+        return rasterize(self._name(field), piecewise, at_exact, plane)
 
     @property
     def _cell_fields(self) -> list[int]:

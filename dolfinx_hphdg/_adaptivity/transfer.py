@@ -1,0 +1,42 @@
+"""Carries modal coefficients from cells to their children, exactly."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from .._base.arrays import Array, distinct
+from .._base.parallel import largest
+from .._mesh.lineage import Lineage
+from .._reference.cell import Cell
+from .._reference.splitting import apply_frames, frames_of
+
+
+def widened(coefficients: Array, modes: int) -> Array:
+    """[cell][component][mode] with zeros added up to this many modes."""
+    return np.pad(coefficients, ((0, 0), (0, 0), (0, max(modes - coefficients.shape[2], 0))))
+
+
+def to_children(cell: Cell, link: Lineage, coefficients: Array) -> Array:
+    """The polynomials [parent][component][mode] on the cells that one refinement made."""
+    modes = int(largest(link.comm, coefficients.shape[2]))
+    degree = next(p for p in range(modes) if cell.num_modes(p) == modes)
+    result = link.fetch(widened(coefficients, modes))
+    moved = np.flatnonzero(np.any(link.frames != frames_of(cell, cell.vertices), axis=(1, 2)))
+    # The entries of a frame are halves from -1 to 1, so a few patterns serve all cells.
+    entries = link.frames[moved].reshape(len(moved), (cell.dim + 1) * cell.dim)
+    codes = np.einsum("ce,e->c", 2 * entries + 2, 5.0 ** np.arange(entries.shape[1]))
+    _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
+    for k in distinct(pattern):
+        cells = moved[pattern == k]
+        matrix = _restriction(cell, degree, tuple(entries[first[k]]))
+        result[cells] = np.tensordot(result[cells], matrix, 1)
+    return result
+
+
+@lru_cache(maxsize=256)
+def _restriction(cell: Cell, degree: int, frame: tuple[float, ...]) -> Array:
+    points, weights = cell.quadrature(2 * degree)
+    inside = apply_frames(np.reshape(frame, (-1, cell.dim)), points)
+    return cell.tabulate(degree, inside)[0].T @ (
+        weights[:, None] * cell.tabulate(degree, points)[0]
+    )
