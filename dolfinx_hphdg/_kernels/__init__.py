@@ -22,7 +22,9 @@ lib.hdg_select_instructions(lib.HDG_AVX512)
 
 _TERM_INTEGERS = ("test", "test_derivative", "trial", "trial_derivative", "column")
 TERM = np.dtype([*((name, np.int32) for name in _TERM_INTEGERS), ("scale", np.float64)], align=True)
+BLOCK = np.dtype([("column", np.int32), ("size", np.int32)])
 _C_TYPES = {
+    BLOCK: "hdg_block[]",
     TERM: "hdg_term[]",
     np.dtype(np.float64): "double[]",
     np.dtype(np.int32): "int32_t[]",

@@ -28,11 +28,14 @@ INLINE void store_first(double *p, vec v, int n) {
   if (n > 2) p[2] = v[2];
 }
 
+INLINE double sum_lanes(vec v) { return (v[0] + v[2]) + (v[1] + v[3]); }
+
+#include "relax.h"
 #include "sweep.h"
 #include "vectors.h"
 
 #if defined(__clang__)
 #pragma clang attribute pop
 #endif
-const instruction_set hdg_avx2 = {run_sweep, integrate, evaluate};
+const instruction_set hdg_avx2 = {run_sweep, integrate, evaluate, relax};
 #endif

@@ -1,5 +1,5 @@
-/* Products of dense matrices. The including file defines vec, LANES, TILE_ROWS, load_first and
- * store_first. */
+/* Products of dense matrices. The including file defines vec, LANES, TILE_ROWS, load_first,
+ * store_first and sum_lanes. */
 #pragma once
 #include "internal.h"
 
@@ -18,18 +18,17 @@ INLINE void scaled_copy(int n, double c, const double *x, double *y) {
 }
 
 INLINE double dot(int n, const double *x, const double *y) {
-  double sum = 0;
-  int j = 0;
-  if (n >= LANES) {
-    vec sums = {0};
-    for (; j + LANES <= n; j += LANES) sums += *(const vec *)(x + j) * *(const vec *)(y + j);
-    if (j < n) sums += load_first(x + j, n - j) * load_first(y + j, n - j);
-    for (int half = LANES / 2; half > 0; half /= 2)
-      for (int k = 0; k < half; k++) sums[k] += sums[k + half];
-    return sums[0];
+  if (n < 4) {
+    double sum = 0;
+    for (int j = 0; j < 3; j++)
+      if (j < n) sum += x[j] * y[j];
+    return sum;
   }
-  for (; j < n; j++) sum += x[j] * y[j];
-  return sum;
+  vec sums = {0};
+  int j = 0;
+  for (; j + LANES <= n; j += LANES) sums += *(const vec *)(x + j) * *(const vec *)(y + j);
+  if (j < n) sums += load_first(x + j, n - j) * load_first(y + j, n - j);
+  return sum_lanes(sums);
 }
 
 /* B += c A, both m by n */

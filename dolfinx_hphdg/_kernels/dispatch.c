@@ -33,6 +33,10 @@ int hdg_evaluate(const hdg_space *space, const hdg_points *points, int component
   return chosen->evaluate(space, points, component, derivative, vector, out);
 }
 
+int hdg_relax(const hdg_relaxation *relaxation, int action, const double *b, double *x) {
+  return chosen->relax(relaxation, action, b, x);
+}
+
 void hdg_store_sizes(const hdg_space *space, int64_t *sizes) {
   for (int cell = 0; cell < space->num_cells; cell++)
     sizes[cell] = factor_size(space, cell_size(space, cell), trace_size(space, cell));

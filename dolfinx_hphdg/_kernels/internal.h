@@ -16,14 +16,10 @@ typedef struct {
   int (*sweep)(const hdg_space *, const hdg_operator *, hdg_sweep *);
   int (*integrate)(const hdg_space *, const hdg_table *, double *);
   int (*evaluate)(const hdg_space *, const hdg_points *, int, int, const double *, double *);
+  int (*relax)(const hdg_relaxation *, int, const double *, double *);
 } instruction_set;
 
 extern const instruction_set hdg_portable, hdg_avx2, hdg_avx512;
-
-/* Add the rows first_row .. first_row + num_rows of one mortar, over `count` column blocks. */
-void hdg_add_strip(const hdg_matrix *matrix, int32_t mortar, int64_t first_row, int num_rows,
-                   int count, const int64_t *column, const int64_t *size, const double *strip,
-                   ptrdiff_t ld);
 
 /* A row length that starts every row on a cache line. */
 INLINE ptrdiff_t padded(ptrdiff_t n) { return (n + 7) & ~(ptrdiff_t)7; }

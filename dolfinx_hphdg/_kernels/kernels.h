@@ -69,14 +69,20 @@ typedef struct {
   const int64_t *store_offset; /* [cell]; negative if the cell's factors are not kept */
 } hdg_operator;
 
-/* Compressed rows of the owned part of the trace matrix, split as PETSc splits them: part 0 has
- * the owned columns, counted from first_row, and part 1 has all others. */
+/* The global unknowns of one mortar. */
 typedef struct {
-  int64_t first_row, num_rows;
-  int64_t *row_start[2];
-  int64_t *columns[2]; /* of each mortar's first row only */
-  int64_t *column_start[2];
-  double *values[2];
+  int32_t column, size;
+} hdg_block;
+
+/* The owned rows of the trace matrix. Mortar m has the rows row_offset[m] .. row_offset[m + 1],
+ * counted from first_row. They couple to blocks[block_start[m] .. block_start[m + 1]], which are
+ * sorted, and their values follow value_start[m] column by column. */
+typedef struct {
+  int32_t first_row, num_rows, num_mortars;
+  const int64_t *row_offset;
+  int64_t *block_start, *value_start;
+  hdg_block *blocks;
+  double *values;
 } hdg_matrix;
 
 enum { HDG_REDUCE, HDG_RECOVER, HDG_RESIDUAL };
@@ -91,11 +97,10 @@ typedef struct {
   const double *load, *state;
   double *out;
   const hdg_matrix *matrix;
-  int32_t num_owned_mortars;
-  const int64_t *side_column, *side_size; /* the global unknowns of each side's mortar */
+  const hdg_block *side_blocks;           /* [side]: the unknowns of its mortar */
   const uint8_t *fixed;                   /* [mortar unknown]: set by a Dirichlet condition */
   double *strips;                         /* out: the rows of mortars that other ranks own */
-  const int64_t *strip_offset;            /* [mortar - num_owned_mortars] */
+  const int64_t *strip_offset;            /* [mortar - matrix->num_mortars] */
   double *magnitude;                      /* out: [mortar unknown] += the largest entry of its row */
   double asymmetry;                       /* out: the largest relative one of a Schur complement */
   int32_t failed_cell;                    /* out */
@@ -134,19 +139,39 @@ int hdg_evaluate(const hdg_space *space, const hdg_points *points, int component
 
 void hdg_map(const hdg_geometry *geometry, const hdg_points *points, const hdg_mapped *out);
 
-/* The rows of mortar m are row_offset[m] .. row_offset[m + 1]. They couple to the column blocks of
- * the elements[m][0 .. 2] (-1 for none), where element e has the blocks start[e] .. start[e + 1].
- * Fills row_start and column_start, and also `columns` if that is set. */
-void hdg_pattern(const hdg_matrix *matrix, int32_t num_mortars, const int64_t *row_offset,
-                 const int32_t *elements, const int64_t *start, const int64_t *column,
-                 const int64_t *size);
-
-/* Write the column of every entry of one part, as integers of `width` bytes. */
-void hdg_expand_columns(const hdg_matrix *matrix, int part, int32_t num_mortars,
-                        const int64_t *row_offset, int width, void *out);
+/* Fill block_start, value_start and blocks. Mortar m couples to the blocks of the elements
+ * elements[m][0] and elements[m][1] (-1 for none); element e has start[e] .. start[e + 1]. */
+void hdg_pattern(const hdg_matrix *matrix, const int32_t *elements, const int64_t *start,
+                 const hdg_block *blocks);
 
 /* Add `count` dense strips that follow one another. Strip i holds the rows of mortars[i] and the
- * column blocks start[i] .. start[i + 1]. */
+ * columns of blocks[start[i] .. start[i + 1]]. */
 void hdg_add_strips(const hdg_matrix *matrix, int32_t count, const int32_t *mortars,
-                    const int64_t *row_offset, const int64_t *start, const int64_t *column,
-                    const int64_t *size, const double *strips);
+                    const int64_t *start, const hdg_block *blocks, const double *strips);
+
+void hdg_add_diagonal(const hdg_matrix *matrix, const double *diagonal);
+
+/* Compressed rows of the owned columns, counted from first_row, or else of the others. Only the
+ * first `modes` of each of a mortar's equal `components` are kept. Without `columns`, this only
+ * fills `lengths`. */
+void hdg_export(const hdg_matrix *matrix, int owned, int components, int modes, int32_t *lengths,
+                int32_t *columns, double *values);
+
+/* The values of the transpose, in the owned columns. */
+void hdg_transpose(const hdg_matrix *matrix, double *values);
+
+/* An order of the mortars that follows the flow, as far as the matrix shows one. */
+int hdg_downwind_order(const hdg_matrix *matrix, int32_t *order);
+
+typedef struct {
+  const hdg_matrix *matrix;
+  int32_t max_rows;     /* of one mortar */
+  const int32_t *order; /* in which to relax the mortars, or NULL for their own */
+  double *inverses;     /* of the diagonal blocks */
+  const int64_t *inverse_offset;
+} hdg_relaxation;
+
+enum { HDG_MULTIPLY, HDG_INVERT_DIAGONAL, HDG_FORWARD_FROM_ZERO, HDG_FORWARD, HDG_BACKWARD };
+
+/* With the owned columns A: x = A b; or fill `inverses`; or a Gauss-Seidel sweep on A x = b. */
+int hdg_relax(const hdg_relaxation *relaxation, int action, const double *b, double *x);

@@ -1,86 +1,117 @@
-/* The sparsity pattern of the trace matrix, and insertion into it by blocks. */
-#include "internal.h"
+/* The structure of the trace matrix: its pattern, insertion, export, and the order of its rows. */
+#include "matrix.h"
 
-/* Which part holds a global column; makes the column relative to that part. */
-INLINE int part_of(const hdg_matrix *matrix, int64_t *column) {
-  if (*column < matrix->first_row || *column >= matrix->first_row + matrix->num_rows) return 1;
-  *column -= matrix->first_row;
-  return 0;
-}
-
-void hdg_pattern(const hdg_matrix *matrix, int32_t num_mortars, const int64_t *row_offset,
-                 const int32_t *elements, const int64_t *start, const int64_t *column,
-                 const int64_t *size) {
-  enum { MOST_BLOCKS = 2 * 6 * 4 }; /* two hexahedra with every facet split */
-  for (int part = 0; part < 2; part++) matrix->row_start[part][0] = matrix->column_start[part][0] = 0;
-  for (int32_t m = 0; m < num_mortars; m++) {
-    int64_t sorted[MOST_BLOCKS], length[2] = {0, 0};
-    int count = 0;
+void hdg_pattern(const hdg_matrix *matrix, const int32_t *elements, const int64_t *start,
+                 const hdg_block *blocks) {
+  matrix->block_start[0] = matrix->value_start[0] = 0;
+  for (int32_t m = 0; m < matrix->num_mortars; m++) {
+    hdg_block *sorted = matrix->blocks + matrix->block_start[m];
+    int count = 0, length = 0;
     for (int side = 0; side < 2; side++) {
       const int32_t e = elements[2 * (ptrdiff_t)m + side];
       if (e < 0) continue;
-      for (int64_t block = start[e]; block < start[e + 1] && count < MOST_BLOCKS; block++) {
-        int k = count++;
-        for (; k > 0 && column[sorted[k - 1]] > column[block]; k--) sorted[k] = sorted[k - 1];
-        sorted[k] = block;
+      for (const hdg_block *new = blocks + start[e]; new < blocks + start[e + 1]; new++) {
+        int k = count;
+        while (k > 0 && sorted[k - 1].column > new->column) k--;
+        if (k > 0 && sorted[k - 1].column == new->column) continue;
+        for (int j = count++; j > k; j--) sorted[j] = sorted[j - 1];
+        sorted[k] = *new;
+        length += new->size;
       }
     }
-    for (int k = 0; k < count; k++) {
-      int64_t first = column[sorted[k]];
-      if (k > 0 && first == column[sorted[k - 1]]) continue;
-      const int part = part_of(matrix, &first);
-      for (int64_t j = 0; matrix->columns[part] && j < size[sorted[k]]; j++)
-        matrix->columns[part][matrix->column_start[part][m] + length[part] + j] = first + j;
-      length[part] += size[sorted[k]];
-    }
-    for (int part = 0; part < 2; part++) {
-      matrix->column_start[part][m + 1] = matrix->column_start[part][m] + length[part];
-      for (int64_t row = row_offset[m]; row < row_offset[m + 1]; row++)
-        matrix->row_start[part][row + 1] = matrix->row_start[part][row] + length[part];
-    }
-  }
-}
-
-void hdg_expand_columns(const hdg_matrix *matrix, int part, int32_t num_mortars,
-                        const int64_t *row_offset, int width, void *out) {
-  for (int32_t m = 0; m < num_mortars; m++) {
-    const int64_t *columns = matrix->columns[part] + matrix->column_start[part][m];
-    const int64_t length = matrix->column_start[part][m + 1] - matrix->column_start[part][m];
-    for (int64_t row = row_offset[m]; row < row_offset[m + 1]; row++) {
-      const int64_t at = matrix->row_start[part][row];
-      if (width == sizeof(int32_t))
-        for (int64_t j = 0; j < length; j++) ((int32_t *)out)[at + j] = (int32_t)columns[j];
-      else
-        for (int64_t j = 0; j < length; j++) ((int64_t *)out)[at + j] = columns[j];
-    }
-  }
-}
-
-void hdg_add_strip(const hdg_matrix *matrix, int32_t mortar, int64_t first_row, int num_rows,
-                   int count, const int64_t *column, const int64_t *size, const double *strip,
-                   ptrdiff_t ld) {
-  for (int block = 0; block < count; strip += size[block++]) {
-    int64_t first = column[block], position = 0;
-    const int part = part_of(matrix, &first);
-    const int64_t *start = matrix->column_start[part] + mortar, length = start[1] - start[0];
-    const int64_t *columns = matrix->columns[part] + start[0];
-    for (int64_t span = length; span > 1; span -= span / 2)
-      position += columns[position + span / 2] <= first ? span / 2 : 0;
-    double *restrict to = matrix->values[part] + matrix->row_start[part][first_row] + position;
-    for (int i = 0; i < num_rows; i++)
-      for (int64_t j = 0; j < size[block]; j++) to[i * length + j] += strip[i * ld + j];
+    matrix->block_start[m + 1] = matrix->block_start[m] + count;
+    matrix->value_start[m + 1] = matrix->value_start[m] + length * (int64_t)row_count(matrix, m);
   }
 }
 
 void hdg_add_strips(const hdg_matrix *matrix, int32_t count, const int32_t *mortars,
-                    const int64_t *row_offset, const int64_t *start, const int64_t *column,
-                    const int64_t *size, const double *strips) {
+                    const int64_t *start, const hdg_block *blocks, const double *strips) {
   for (int32_t i = 0; i < count; i++) {
-    const int64_t *rows = row_offset + mortars[i];
     ptrdiff_t ld = 0;
-    for (int64_t block = start[i]; block < start[i + 1]; block++) ld += size[block];
-    hdg_add_strip(matrix, mortars[i], rows[0], (int)(rows[1] - rows[0]),
-                  (int)(start[i + 1] - start[i]), column + start[i], size + start[i], strips, ld);
-    strips += (rows[1] - rows[0]) * ld;
+    for (int64_t k = start[i]; k < start[i + 1]; k++) ld += blocks[k].size;
+    add_strip(matrix, mortars[i], (int)(start[i + 1] - start[i]), blocks + start[i], strips, ld);
+    strips += row_count(matrix, mortars[i]) * ld;
   }
+}
+
+void hdg_add_diagonal(const hdg_matrix *matrix, const double *diagonal) {
+  for (int32_t m = 0; m < matrix->num_mortars; m++) {
+    const int n = row_count(matrix, m);
+    double *block = find_block(matrix, m, first_column(matrix, m));
+    for (int i = 0; i < n; i++) block[i * n + i] += diagonal[matrix->row_offset[m] + i];
+  }
+}
+
+void hdg_export(const hdg_matrix *matrix, int owned, int components, int modes, int32_t *lengths,
+                int32_t *columns, double *values) {
+  for (int32_t m = 0; m < matrix->num_mortars; m++) {
+    const int n = row_count(matrix, m), own_modes = n / components;
+    for (int i = 0; i < n; i++) {
+      int length = 0;
+      const double *from = matrix->values + matrix->value_start[m] + i;
+      for (const hdg_block *b = row_begin(matrix, m); b < row_begin(matrix, m + 1); b++) {
+        if (is_owned(matrix, b) == owned && i % own_modes < modes) {
+          const int stride = b->size / components, count = MIN(stride, modes);
+          for (int c = 0; columns && c < components; c++)
+            for (int j = c * stride; j < c * stride + count; j++) {
+              *columns++ = b->column + j - (owned ? matrix->first_row : 0);
+              *values++ = from[j * n];
+            }
+          length += components * count;
+        }
+        from += b->size * n;
+      }
+      *lengths++ = length;
+    }
+  }
+}
+
+/* The owned mortar whose first unknown is this global column. */
+static int32_t mortar_of(const hdg_matrix *matrix, int32_t column) {
+  int32_t m = 0;
+  for (int32_t count = matrix->num_mortars; count > 1; count -= count / 2)
+    m += first_column(matrix, m + count / 2) <= column ? count / 2 : 0;
+  return m;
+}
+
+void hdg_transpose(const hdg_matrix *matrix, double *values) {
+  for (int32_t m = 0; m < matrix->num_mortars; m++) {
+    const int n = row_count(matrix, m);
+    for (const hdg_block *b = row_begin(matrix, m); b < row_begin(matrix, m + 1); b++) {
+      if (is_owned(matrix, b)) {
+        const double *from = find_block(matrix, mortar_of(matrix, b->column), first_column(matrix, m));
+        for (int j = 0; j < b->size; j++)
+          for (int i = 0; i < n; i++) values[j * n + i] = from[i * b->size + j];
+      }
+      values += b->size * n;
+    }
+  }
+}
+
+/* A depth-first search, in which a mortar waits for those that it depends on far more than they
+ * depend on it. Where the flow circulates, the search cuts the loop. */
+int hdg_downwind_order(const hdg_matrix *matrix, int32_t *order) {
+  const int32_t count = matrix->num_mortars;
+  int32_t *stack = malloc(((size_t)count + 1) * sizeof(int32_t));
+  uint8_t *seen = calloc((size_t)count + 1, 1); /* 1 + the blocks looked at; 0 if not reached */
+  for (int32_t root = 0, done = 0; stack && seen && root < count; root++) {
+    int32_t depth = 0;
+    if (!seen[root]) seen[stack[depth++] = root] = 1;
+    while (depth > 0) {
+      const int32_t m = stack[depth - 1];
+      const hdg_block *b = row_begin(matrix, m) + seen[m]++ - 1;
+      if (b == row_begin(matrix, m + 1)) {
+        order[done++] = stack[--depth];
+      } else if (is_owned(matrix, b)) {
+        const int32_t other = mortar_of(matrix, b->column);
+        const double mine = fabs(*find_block(matrix, m, b->column));
+        if (!seen[other] && mine > 2 * fabs(*find_block(matrix, other, first_column(matrix, m))))
+          seen[stack[depth++] = other] = 1;
+      }
+    }
+  }
+  const int status = stack && seen ? HDG_OK : HDG_NO_MEMORY;
+  free(stack);
+  free(seen);
+  return status;
 }

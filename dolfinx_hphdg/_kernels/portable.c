@@ -10,8 +10,10 @@ INLINE void store_first(double *p, vec v, int n) {
   p[0] = v[0];
   if (n > 1) p[1] = v[1];
 }
+INLINE double sum_lanes(vec v) { return v[0] + v[1]; }
 
+#include "relax.h"
 #include "sweep.h"
 #include "vectors.h"
 
-const instruction_set hdg_portable = {run_sweep, integrate, evaluate};
+const instruction_set hdg_portable = {run_sweep, integrate, evaluate, relax};

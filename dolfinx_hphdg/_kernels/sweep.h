@@ -1,6 +1,7 @@
 /* The loop over cells: static condensation, recovery and residuals. */
 #pragma once
 #include "eliminate.h"
+#include "matrix.h"
 
 /* Vectors hold a cell's components in their own order, and A in the order of elimination. */
 static void read_cell(const local *l, const double *vector, double *to) {
@@ -66,14 +67,12 @@ static void insert_schur(const local *l, const hdg_sweep *sweep) {
     }
   }
   const double *strip = l->schur;
-  for (int s = first; s < end; strip += sweep->side_size[s++] * ld) {
-    const int mortar = space->side_mortar[s], rows = (int)sweep->side_size[s];
-    if (mortar < sweep->num_owned_mortars) {
-      hdg_add_strip(sweep->matrix, mortar, space->mortar_offset[mortar] - space->mortar_offset[0],
-                    rows, end - first, sweep->side_column + first, sweep->side_size + first, strip,
-                    ld);
+  for (int s = first; s < end; strip += sweep->side_blocks[s++].size * ld) {
+    const int mortar = space->side_mortar[s], rows = sweep->side_blocks[s].size;
+    if (mortar < sweep->matrix->num_mortars) {
+      add_strip(sweep->matrix, mortar, end - first, sweep->side_blocks + first, strip, ld);
     } else {
-      double *to = sweep->strips + sweep->strip_offset[mortar - sweep->num_owned_mortars];
+      double *to = sweep->strips + sweep->strip_offset[mortar - sweep->matrix->num_mortars];
       for (int i = 0; i < rows; i++) scaled_copy(l->t, 1, strip + i * ld, to + i * l->t);
     }
   }

@@ -1,119 +1,144 @@
-"""The distributed trace matrix: its pattern, and the way from C arrays to PETSc."""
+"""The distributed trace matrix, stored as a dense block for each pair of mortars."""
 
 import os
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Array, offsets_of, ranges
-from .._base.parallel import Router, collective
+from .._base.parallel import Router, collective, largest
+from .._condensation.local import LocalOperator
 from .._condensation.space import Space
-from .._kernels import Struct, call, ffi
+from .._kernels import BLOCK, Struct, call
+
+_MOST = np.iinfo(np.int32).max
 
 
 def check_size(space: Space) -> None:
-    """Refuse a trace system that PETSc's integers or this machine's memory cannot hold."""
+    """Refuse a trace system that 32-bit indices or this machine's memory cannot hold."""
     sizes = space.skeleton.sum_by_cell(np.diff(space.mortar_offset)[space.skeleton.side_mortar])
     entries = float(np.sum(sizes**2))
     cell = float(np.max(sizes + np.diff(space.cell_offset), initial=0))
-    needed = (8 + np.dtype(PETSc.IntType).itemsize) * entries + 32 * space.size + 16 * cell**2
+    needed = 8 * entries + 32 * space.size + 16 * cell**2
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with collective(space.comm):
-        if needed > memory or max(entries, space.num_dofs) > np.iinfo(PETSc.IntType).max:
+        if needed > memory or max(entries, space.num_dofs) > _MOST:
             raise ValueError(
                 f"The problem is too large: {space.num_dofs:,} trace unknowns need {entries:.2g} "
-                f"matrix entries and {needed / 1e9:.0f} GB on one rank. The limits are "
-                f"{np.iinfo(PETSc.IntType).max:.2g} entries and {memory / 1e9:.0f} GB. Lower the "
-                "degree, coarsen the mesh, or use more machines."
+                f"matrix entries and {needed / 1e9:.0f} GB on one rank. The limits are {_MOST:.2g} "
+                f"unknowns, as many entries on a rank, and {memory / 1e9:.0f} GB. Lower the degree, "
+                "coarsen the mesh, or use more machines."
             )
 
 
-class MatrixBuilder:
-    """Exactly preallocated rows for the kernels to fill.
-
-    A cell's rows for a mortar that another rank owns travel there as one dense strip.
+class TraceMatrix:
+    """Exactly preallocated; `fill` gives it its values. Its arrays are over the owned rows.
 
     Attributes:
-        members: What to pass to `LocalOperator.reduce`.
+        fixed: Whether a Dirichlet condition sets the unknown. Its row and column are diagonal.
+        magnitude: About the largest entry of each row.
+        asymmetry: The largest relative one in a cell, which grows with the cell's Péclet number.
+        members: Those of ``hdg_matrix``.
     """
 
-    def __init__(self, space: Space, fixed: Array) -> None:
-        self._space = space
-        skeleton, comm, owned = space.skeleton, space.comm, space.skeleton.num_owned
-        self._row_offset = space.mortar_offset[: owned + 1] - space.traces.start
-        sizes = np.diff(space.mortar_offset)
-        columns = np.zeros(skeleton.num_mortars, dtype=np.int64)
-        columns[:owned] = space.first_dof + self._row_offset[:-1]
-        skeleton.combine(columns)
-        side_column, side_size = columns[skeleton.side_mortar], sizes[skeleton.side_mortar]
+    magnitude: Array
+    asymmetry: float
 
-        # Tell the owner of each ghost mortar about the columns of its cell on this rank.
+    def __init__(self, space: Space, fixed: Array) -> None:
+        skeleton, comm, owned = space.skeleton, space.comm, space.skeleton.num_owned
+        row_offset = space.mortar_offset[: owned + 1] - space.traces.start
+        self.space, self.fixed, self._local_fixed = space, fixed[: row_offset[-1]], fixed
+        self.sizes = ((int(row_offset[-1]), space.num_dofs),) * 2
+        mortars = np.zeros((skeleton.num_mortars, 2), dtype=np.int32)
+        mortars[:owned, 0] = space.first_dof + row_offset[:-1]
+        skeleton.combine(mortars[:, 0])
+        mortars[:, 1] = np.diff(space.mortar_offset)
+        self._side_blocks = mortars.view(np.int64)[skeleton.side_mortar, 0].view(BLOCK)
+
+        # A cell's rows for a mortar that another rank owns will travel there as one dense strip.
         owners = skeleton.mortar_rank[owned:]
         cells = skeleton.side_cell[skeleton.mortar_sides[owned:, 0]]
         counts = skeleton.side_start[cells + 1] - skeleton.side_start[cells]
-        sides = ranges(skeleton.side_start[cells], counts)
-        heads = Router(comm, owners).send(np.stack([columns[owned:], counts], axis=1))
-        blocks = np.stack([side_column[sides], side_size[sides]], axis=1)
-        blocks = Router(comm, np.repeat(owners, counts)).send(blocks).T.copy()
-        mortars = np.searchsorted(columns[:owned], heads[:, 0]).astype(np.int32)
-        self._remote = (mortars, self._row_offset, offsets_of(heads[:, 1]), *blocks)
-        strips = sizes[owned:] * np.diff(offsets_of(side_size[sides])[offsets_of(counts)])
-        self._strip_owners = np.repeat(owners, strips)
+        blocks = self._side_blocks[ranges(skeleton.side_start[cells], counts)]
+        self._strip_sizes = mortars[owned:, 1] * np.diff(offsets_of(blocks["size"])[offsets_of(counts)])
+        heads = Router(comm, owners).send(np.stack([mortars[owned:, 0], counts], axis=1))
+        blocks = Router(comm, np.repeat(owners, counts)).send(blocks)
+        rows = np.searchsorted(mortars[:owned, 0], heads[:, 0]).astype(np.int32)
+        self._remote = (len(rows), rows, offsets_of(heads[:, 1]), blocks)
 
         elements = np.append(skeleton.side_cell, np.int32(-1))[skeleton.mortar_sides[:owned]]
-        elements[mortars, 1] = len(space.hp.degrees) + np.arange(len(mortars))
-        start = np.concatenate([skeleton.side_start[:-1], len(side_size) + self._remote[2]])
-        self._allocate(
-            elements, start, np.append(side_column, blocks[0]), np.append(side_size, blocks[1])
-        )
+        elements[rows, 1] = len(space.hp.degrees) + np.arange(len(rows))
+        start = np.append(skeleton.side_start[:-1], len(self._side_blocks) + self._remote[2])
+        room = np.sum(np.diff(skeleton.side_start).astype(np.int64) ** 2) + len(blocks)
         self.members: dict[str, Any] = {
-            "matrix": self._matrix,
-            "num_owned_mortars": owned,
-            "side_column": side_column,
-            "side_size": side_size,
-            "fixed": fixed,
-            "strips": np.empty(len(self._strip_owners)),
-            "strip_offset": offsets_of(strips),
-            "magnitude": np.zeros(len(fixed)),
+            "first_row": space.first_dof,
+            "num_rows": row_offset[-1],
+            "num_mortars": owned,
+            "row_offset": row_offset,
+            "block_start": np.empty(owned + 1, dtype=np.int64),
+            "value_start": np.empty(owned + 1, dtype=np.int64),
+            "blocks": np.empty(room, dtype=BLOCK),
         }
+        call("hdg_pattern", self.struct(), elements, start, np.append(self._side_blocks, blocks))
+        self.members["values"] = np.zeros(self.members["value_start"][-1])
 
-    def _allocate(self, *graph: Array) -> None:
-        count, rows = len(self._row_offset) - 1, int(self._row_offset[-1])
-        self._row_start = list(np.empty((2, rows + 1), dtype=np.int64))
-        column_start = list(np.empty((2, count + 1), dtype=np.int64))
-        shape = {"first_row": self._space.first_dof, "num_rows": rows}
-        shape |= {"row_start": self._row_start, "column_start": column_start}
-        call("hdg_pattern", Struct("hdg_matrix", **shape), count, self._row_offset, *graph)
-        columns = [np.empty(start[-1], dtype=np.int64) for start in column_start]
-        self._values = [np.zeros(start[-1]) for start in self._row_start]
-        self._matrix = Struct("hdg_matrix", **shape, columns=columns, values=self._values)
-        call("hdg_pattern", self._matrix, count, self._row_offset, *graph)
+    def struct(self, **changes: Any) -> Struct:
+        """The C view."""
+        return Struct("hdg_matrix", **(self.members | changes))
 
-    def finish(self) -> tuple[PETSc.Mat, Array]:
-        """The matrix, which uses the filled arrays in place, and the size of each owned row."""
-        space, count = self._space, len(self._row_offset) - 1
-        strips = Router(space.comm, self._strip_owners).send(self.members["strips"])
-        call("hdg_add_strips", self._matrix, len(self._remote[0]), *self._remote, strips)
-        parts = []
-        for part, (start, values) in enumerate(zip(self._row_start, self._values, strict=True)):
-            indices = np.empty(len(values), dtype=PETSc.IntType)
-            out = ffi.from_buffer(indices)
-            call(
-                "hdg_expand_columns",
-                self._matrix,
-                part,
-                count,
-                self._row_offset,
-                indices.itemsize,
-                out,
-            )
-            parts.append(
-                (start.astype(PETSc.IntType), indices, values.astype(PETSc.ScalarType, copy=False))
-            )
-        size = (int(self._row_offset[-1]), space.num_dofs)
-        arrays = parts[0] if space.comm.size == 1 else tuple(parts)
-        matrix = PETSc.Mat().createAIJWithArrays((size, size), arrays, comm=space.comm)
-        magnitude = self.members["magnitude"]
-        space.skeleton.combine(magnitude, np.add, space.mortar_offset - space.traces.start)
-        return matrix, np.where(magnitude > 0, magnitude, 1)[: size[0]]
+    def fill(self, local: LocalOperator, load: Array, state: Array) -> Array:
+        """Add up the Schur complements. Returns what `local.reduce` does, from the same sweep."""
+        space, skeleton = self.space, self.space.skeleton
+        strips, magnitude = np.empty(self._strip_sizes.sum()), np.zeros(len(self._local_fixed))
+        rhs, asymmetry = local.reduce(
+            load,
+            state,
+            matrix=self.struct(),
+            side_blocks=self._side_blocks,
+            fixed=self._local_fixed,
+            strips=strips,
+            strip_offset=offsets_of(self._strip_sizes),
+            magnitude=magnitude,
+        )
+        owners = np.repeat(skeleton.mortar_rank[skeleton.num_owned :], self._strip_sizes)
+        call("hdg_add_strips", self.struct(), *self._remote, Router(space.comm, owners).send(strips))
+        skeleton.combine(magnitude, np.add, space.mortar_offset - space.traces.start)
+        self.magnitude = np.where(magnitude > 0, magnitude, 1)[: len(self.fixed)]
+        self.asymmetry = largest(space.comm, asymmetry)
+        del self._side_blocks
+        return rhs
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is symmetric but for round-off."""
+        return self.asymmetry < 1e-11
+
+    def add_diagonal(self, diagonal: Array) -> None:
+        """Add to the diagonal."""
+        call("hdg_add_diagonal", self.struct(), diagonal)
+
+    def aij(self, modes: int | None = None) -> PETSc.Mat:
+        """A copy in PETSc's format; with `modes`, only among so many modes of each component."""
+        parts = [self._rows(owned, modes) for owned in (True, False)[: self.space.comm.size]]
+        arrays = parts[0] if len(parts) == 1 else tuple(parts)
+        matrix = PETSc.Mat().createAIJWithArrays(self.sizes, arrays, comm=self.space.comm)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        return matrix
+
+    @cached_property
+    def remote(self) -> PETSc.Mat:
+        """The columns that other ranks own."""
+        return PETSc.Mat().createAIJ(self.sizes, csr=self._rows(False, None), comm=self.space.comm)
+
+    def _rows(self, owned: bool, modes: int | None) -> tuple[Array, Array, Array]:
+        layout = self.space.layout
+        chosen = (1, _MOST) if modes is None else (layout.num_components - layout.num_cell_components, modes)
+        lengths = np.empty(len(self.fixed), dtype=np.int32)
+        call("hdg_export", self.struct(), owned, *chosen, lengths, None, None)
+        starts = offsets_of(lengths)
+        columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
+        call("hdg_export", self.struct(), owned, *chosen, lengths, columns, values)
+        integers = (array.astype(PETSc.IntType, copy=False) for array in (starts, columns))
+        return *integers, values.astype(PETSc.ScalarType, copy=False)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._base.arrays import Array
 from .._base.parallel import reduce
-from .._condensation.space import Space
+from .block_matrix import block_matrix
 from .linear_functions import linear_traces
+from .matrix import TraceMatrix
 
 _NULL = 1e-12
 
@@ -31,25 +31,24 @@ class NullSpace:
     pins: Array
 
 
-def remove_null_space(
-    space: Space, matrix: PETSc.Mat, magnitude: Array, fixed: Array
-) -> NullSpace | None:
+def remove_null_space(trace: TraceMatrix) -> NullSpace | None:
     """Make the matrix regular, if linear functions make it singular."""
-    candidates = linear_traces(space) * ~fixed[: len(magnitude), None]
+    space, magnitude = trace.space, trace.magnitude
+    candidates = linear_traces(space) * ~trace.fixed[:, None]
     candidates = candidates @ _whitening(space.comm, candidates)
-    x, y = matrix.createVecs()
-    for transposed, apply in ((False, matrix.mult), (True, matrix.multTranspose)):
+    for transposed in (False, True)[: 2 - trace.symmetric]:
+        matrix = block_matrix(trace, transposed)
+        x, y = matrix.createVecs()
         images = np.empty_like(candidates)
         for k in range(candidates.shape[1]):
             x.array[:] = candidates[:, k]
-            apply(x, y)
+            matrix.mult(x, y)
             images[:, k] = y.array_r.real / magnitude
         values, directions = _singular_values(space.comm, images)
         if np.any(values < _NULL):
             traces = candidates @ directions[values < _NULL].T
             pins = _choose_pins(space.comm, traces, magnitude)
-            x.array[:] = pins.sum(axis=1)
-            matrix.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
+            trace.add_diagonal(pins.sum(axis=1))
             return NullSpace(traces, transposed, pins)
     return None
 

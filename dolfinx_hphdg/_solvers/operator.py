@@ -10,9 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Array
-from .._base.parallel import anywhere, largest, reduce
+from .._base.parallel import anywhere, reduce
 from .._condensation.local import LocalOperator
-from .matrix import MatrixBuilder
+from .matrix import TraceMatrix
 from .null_space import NullSpace, remove_null_space
 from .trace_solver import Settings, TraceSolver
 
@@ -130,18 +130,15 @@ class Operator:
         """Build the trace matrix. Returns the condensed residual, from the same sweep."""
         space = self.space
         PETSc.garbage_cleanup(space.comm)
-        builder = MatrixBuilder(space, self.fixed)
-        rhs, asymmetry = self.local.reduce(load, state, **builder.members)
-        matrix, magnitude = builder.finish()
-        del builder
-        asymmetry = largest(space.comm, asymmetry)
+        matrix = TraceMatrix(space, self.fixed)
+        rhs = matrix.fill(self.local, load, state)
+        self._symmetric = matrix.symmetric
         counts = np.add.reduceat(~self.fixed, space.mortar_offset[:-1] - space.traces.start)
         # A mortar on which everything is fixed leaves no constant and no rigid motion free.
         null = None
         if not anywhere(space.comm, counts == 0):
-            null = remove_null_space(space, matrix, magnitude, self.fixed)
-        self._solver = TraceSolver(space, matrix, magnitude, asymmetry, self.fixed, self._settings)
-        self._symmetric = self._solver.symmetric
+            null = remove_null_space(matrix)
+        self._solver = TraceSolver(matrix, self._settings)
         if null is not None:
             self._describe_null_space(null)
         self._null = null

@@ -12,10 +12,9 @@ from petsc4py import PETSc
 from .._base.arrays import Array
 from .._base.errors import SolverError, SolverWarning, warn
 from .._base.parallel import anywhere, largest
-from .._condensation.space import Space
 from . import methods
+from .matrix import TraceMatrix
 
-_SYMMETRIC = 1e-11
 _prefixes = itertools.count()
 
 
@@ -41,81 +40,68 @@ class TraceSolver:
         iterations: Those of the last solve; 1 for the direct solver.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        matrix: PETSc.Mat,
-        magnitude: Array,
-        asymmetry: float,
-        fixed: Array,
-        settings: Settings,
-    ) -> None:
-        self._space, self._matrix, self._magnitude = space, matrix, magnitude
-        self._fixed, self._asymmetry = fixed, asymmetry
+    def __init__(self, matrix: TraceMatrix, settings: Settings) -> None:
+        self._matrix, self._comm = matrix, matrix.space.comm
         self._prefix = settings.prefix or f"hphdg_{next(_prefixes)}_"
         self._user = {key.lstrip("-"): value for key, value in settings.options.items()}
         if settings.prefix:
             self._user |= PETSc.Options(self._prefix).getAll()
         self._automatic = not any(key.startswith(("pc_", "ksp_type", "mat_")) for key in self._user)
-        self.symmetric = asymmetry < _SYMMETRIC
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-        self._x, self._b = matrix.createVecs()
-        self.iterations = 0
         if self._automatic:
-            self._method = methods.choose(space, settings.elliptic, asymmetry)
+            self._methods = methods.choose(matrix, settings.elliptic)
         else:
-            kind = self._user.get("pc_type", "lu")
-            self._method = {"lu": "direct", "cholesky": "direct", "mg": "multigrid"}.get(
-                kind, "other"
-            )
-        self._ksp: PETSc.KSP | None = None
+            self._methods = [methods.BY_PC_TYPE.get(self._user.get("pc_type", "lu"), methods.krylov)]
+        self._x = PETSc.Vec().createMPI(matrix.sizes[0], comm=self._comm)
+        self._b = self._x.duplicate()
+        self._solvers: dict[bool, PETSc.KSP] = {}
+        self.iterations = 0
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """The owned part of the solution for the owned part of a right-hand side."""
         try:
-            return self._solve(rhs, transposed and not self.symmetric)
+            return self._solve(rhs, transposed and not self._matrix.symmetric)
         except SolverError as error:
-            if not self._automatic or self._method == "direct":
+            if len(self._methods) == 1:
                 raise
             warn(f"{error} The direct solver takes over.", SolverWarning)
-        self._method, self._ksp = "direct", None
+        self._methods, self._solvers = self._methods[1:], {}
         return self.solve(rhs, transposed)
 
     def _solve(self, rhs: Array, transposed: bool) -> Array:
+        # Relaxation follows the flow, so for the transpose it needs a solver of its own.
+        own = transposed and self._methods[0] in methods.RELAXING
         try:
-            if self._ksp is None:
-                self._ksp = self._set_up()
-            x = self._apply(self._ksp, rhs, transposed)
-            self.iterations = self._ksp.getIterationNumber()
-            if self._ksp.getType() == "preonly":
-                x = self._refine(self._ksp, rhs, x, transposed)
+            if own not in self._solvers:
+                self._solvers[own] = self._set_up(own)
+            ksp = self._solvers[own]
+            x = self._apply(ksp, rhs, transposed and not own)
+            self.iterations = ksp.getIterationNumber()
+            if ksp.getType() == "preonly":
+                x = self._refine(ksp, rhs, x, transposed and not own)
         except PETSc.Error as error:
             raise SolverError(
                 f"PETSc failed on the trace system; check petsc_options. {error}"
             ) from error
         return x
 
-    def _set_up(self) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self._space.comm)
+    def _set_up(self, transposed: bool) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(self._prefix)
-        self._matrix.setOptionsPrefix(self._prefix)
-        ksp.setOperators(self._matrix)
-        defaults = methods.configure(
-            self._method, ksp, self._space, self._fixed, self.symmetric, self._asymmetry
-        )
+        defaults = self._methods[0](ksp, self._matrix, transposed)
+        ksp.getOperators()[0].setOptionsPrefix(self._prefix)
         with _options(self._prefix, defaults | self._user):
             ksp.setFromOptions()
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
-            if self._method == "direct":
+            if self._methods[0] is methods.direct:
                 self._refuse_singular(ksp)
         return ksp
 
     def _refuse_singular(self, ksp: PETSc.KSP) -> None:
         """Round-off hides a zero pivot, but a singular matrix cannot solve for random data."""
-        rhs = self._magnitude * np.random.default_rng(0).uniform(0, 1, len(self._magnitude))
-        residual = self._residual(rhs, self._apply(ksp, rhs, False), False)
-        if largest(self._space.comm, np.abs(residual) / self._magnitude) > 1e-2:
+        rhs = self._matrix.magnitude * np.random.default_rng(0).uniform(0, 1, len(self._matrix.magnitude))
+        residual = self._residual(ksp, rhs, self._apply(ksp, rhs, False), False)
+        if largest(self._comm, np.abs(residual) / self._matrix.magnitude) > 1e-2:
             raise SolverError(f"The trace system is singular to working precision. {_REMEDY}")
 
     def _apply(self, ksp: PETSc.KSP, rhs: Array, transposed: bool) -> Array:
@@ -125,7 +111,7 @@ class TraceSolver:
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
             cause = _name(PETSc.PC.FailedReason, ksp.getPC().getFailedReason())
             raise SolverError(f"PETSc could not factor the trace system ({cause}). {_REMEDY}")
-        if reason < 0 or anywhere(self._space.comm, ~np.isfinite(x)):
+        if reason < 0 or anywhere(self._comm, ~np.isfinite(x)):
             raise SolverError(
                 f"The {ksp.getType()} solver for the trace system did not converge "
                 f"({_name(PETSc.KSP.ConvergedReason, reason)} after {ksp.getIterationNumber()} "
@@ -133,17 +119,18 @@ class TraceSolver:
             )
         return x
 
-    def _residual(self, rhs: Array, x: Array, transposed: bool) -> Array:
+    def _residual(self, ksp: PETSc.KSP, rhs: Array, x: Array, transposed: bool) -> Array:
         self._x.array[:] = x
-        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._x, self._b)
+        matrix = ksp.getOperators()[0]
+        (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
         return rhs - self._b.array_r.real
 
     def _refine(self, ksp: PETSc.KSP, rhs: Array, x: Array, transposed: bool) -> Array:
         """Iterative refinement, until the backward error is at round-off."""
-        comm = self._space.comm
+        comm = self._comm
         for step in range(4):
-            residual = self._residual(rhs, x, transposed)
-            error = largest(comm, np.abs(residual) / self._magnitude)
+            residual = self._residual(ksp, rhs, x, transposed)
+            error = largest(comm, np.abs(residual) / self._matrix.magnitude)
             if error <= (1e-14 if step == 0 else 1e-10) * largest(comm, np.abs(x)):
                 return x
             x = x + self._apply(ksp, residual, transposed)

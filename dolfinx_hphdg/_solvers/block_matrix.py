@@ -1,0 +1,85 @@
+"""The trace matrix as a PETSc matrix whose product and SOR work mortar by mortar.
+
+PETSc's block formats need one block size, and its AIJ loops are several times slower.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.arrays import Array, offsets_of
+from .._kernels import Struct, call, lib
+from .matrix import TraceMatrix
+
+_SOR = PETSc.Mat.SORType
+
+
+def block_matrix(trace: TraceMatrix, transposed: bool, downwind: bool = False) -> PETSc.Mat:
+    """The matrix or its transpose. With `downwind`, a forward sweep follows the flow."""
+    context = _Blocks(trace, transposed, downwind)
+    matrix = PETSc.Mat().createPython(trace.sizes, context, trace.space.comm)
+    matrix.setUp()
+    return matrix
+
+
+class _Blocks:
+    def __init__(self, trace: TraceMatrix, transposed: bool, downwind: bool) -> None:
+        self._downwind, self._matrix = downwind, trace.struct()
+        if transposed:
+            values = np.zeros_like(trace.members["values"])
+            call("hdg_transpose", self._matrix, values)
+            self._matrix = trace.struct(values=values)
+        self._sizes = np.diff(trace.members["row_offset"])
+        self._members = {"matrix": self._matrix, "max_rows": int(self._sizes.max(initial=0))}
+        self._add_remote = None
+        if trace.space.comm.size > 1:
+            remote = trace.remote
+            self._add_remote = remote.multTransposeAdd if transposed else remote.multAdd
+            self._work = remote.createVecLeft()
+
+    @cached_property
+    def _relaxation(self) -> Struct:
+        offsets, order = offsets_of(self._sizes**2), None
+        if self._downwind:
+            order = np.empty(len(self._sizes), dtype=np.int32)
+            call("hdg_downwind_order", self._matrix, order)
+        members = {"order": order, "inverses": np.zeros(offsets[-1]), "inverse_offset": offsets}
+        relaxation = Struct("hdg_relaxation", **self._members, **members)
+        if call("hdg_relax", relaxation, lib.HDG_INVERT_DIAGONAL, None, None):
+            members["inverses"][:] = np.nan  # The Krylov solver then fails, on all ranks.
+        return relaxation
+
+    def _apply(self, action: int, b: Array, x: PETSc.Vec) -> None:
+        target = x.array
+        real = np.ascontiguousarray(target.real)
+        product = action == lib.HDG_MULTIPLY
+        relaxation = Struct("hdg_relaxation", **self._members) if product else self._relaxation
+        call("hdg_relax", relaxation, action, np.ascontiguousarray(b.real), real)
+        if np.iscomplexobj(target):
+            target[:] = real
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(lib.HDG_MULTIPLY, x.array_r, y)
+        if self._add_remote is not None:
+            self._add_remote(x, y, y)
+
+    def SOR(
+        self, _: PETSc.Mat, b: PETSc.Vec, omega: float, kind: int, shift: float, its: int, lits: int, x: PETSc.Vec
+    ) -> None:
+        """Gauss–Seidel on each rank, with the other ranks' values as they were before the sweep."""
+        from_zero = bool(kind & _SOR.ZERO_INITIAL_GUESS)
+        if from_zero:
+            x.zeroEntries()
+        for _sweep in range(its * lits):
+            rhs = b
+            if self._add_remote is not None and not from_zero:
+                rhs = self._work
+                rhs.axpby(-1, 0, b)
+                self._add_remote(x, rhs, rhs)
+                rhs.scale(-1)
+            if kind & (_SOR.FORWARD_SWEEP | _SOR.LOCAL_FORWARD_SWEEP):
+                self._apply(lib.HDG_FORWARD_FROM_ZERO if from_zero else lib.HDG_FORWARD, rhs.array_r, x)
+            if kind & (_SOR.BACKWARD_SWEEP | _SOR.LOCAL_BACKWARD_SWEEP):
+                self._apply(lib.HDG_BACKWARD, rhs.array_r, x)
+            from_zero = False
