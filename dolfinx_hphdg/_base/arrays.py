@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from .._kernels import call
+
 Array = npt.NDArray[Any]
 
 
@@ -37,16 +39,28 @@ def chunks(sizes: Array, limit: int) -> Iterator[slice]:
         start = end
 
 
+def _first_equal(keys: Array) -> Array:
+    first = np.empty(len(keys), dtype=np.int32)
+    call("hdg_first_equal", len(keys), np.ascontiguousarray(keys), first)
+    return first
+
+
+def number_keys(keys: Array) -> tuple[Array, Array]:
+    """Where each different 64-bit key first occurs, in that order, and which of them each key is."""
+    first = _first_equal(keys)
+    is_first = first == np.arange(len(keys), dtype=np.int32)
+    return np.flatnonzero(is_first), (np.cumsum(is_first, dtype=np.int32) - 1)[first]
+
+
 def equal_pairs(keys: Array) -> Array:
-    """For each key, the position of the other key that equals it, or -1."""
-    order = np.argsort(keys)
-    ordered = keys[order]
-    same = np.flatnonzero(ordered[1:] == ordered[:-1])
-    if np.any(np.diff(same) == 1):
+    """For each 64-bit key, the position of the other key that equals it, or -1."""
+    first = _first_equal(keys)
+    second = np.flatnonzero(first != np.arange(len(keys), dtype=np.int32))
+    partner = np.full(len(keys), -1, dtype=np.int32)
+    first = first[second]
+    partner[first], partner[second] = second, first
+    if np.count_nonzero(partner >= 0) < 2 * len(second):
         raise ValueError(
             "More than two cells share a facet. Remove duplicate or overlapping cells."
         )
-    partner = np.full(len(keys), -1, dtype=np.int64)
-    first, second = order[same], order[same + 1]
-    partner[first], partner[second] = second, first
     return partner

@@ -87,7 +87,7 @@ class Router:
     def __init__(self, comm: MPI.Intracomm, destinations: Array) -> None:
         destinations = destinations.astype(np.int64, copy=False)
         self._comm = comm
-        self._order = np.argsort(destinations, kind="stable")
+        self._order = np.argsort(destinations, kind="stable") if comm.size > 1 else slice(None)
         self._sent = np.bincount(destinations, minlength=comm.size)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)

@@ -70,6 +70,15 @@ class Sampler:
             kernel, cast(Points, ScatteredPoints(self.hp._geometry, cells, X)), {}
         )
 
+    def largest(self, kernel: Kernel) -> float:
+        """The largest of a kernel's non-negative values, from a few points in each cell."""
+        self.prepare(kernel)
+        cells = np.arange(len(self.hp.degrees))
+        points = self.hp._points(False, cells, np.full(len(cells), 2 * kernel.varies))
+        with collective(self.hp._comm):
+            maxima = [values.max() for _, _, values in self.sample(kernel, points)]
+        return largest(self.hp._comm, maxima)
+
     def _read(self, source: Any, kernel: Kernel) -> Any:
         """A number or array for a source that is the same everywhere, one value for each cell, an
         `Inherited`, or None for a source that is computed at the points."""
@@ -94,11 +103,7 @@ class Sampler:
         if isinstance(source, symbols.LargestDiameter):
             return np.array([hp._largest_diameter])
         if isinstance(source, symbols.Largest):
-            inner, cells = kernel.operands[source], np.arange(len(hp.degrees))
-            points = hp._points(False, cells, np.full(len(cells), 2 * inner.varies))
-            with collective(hp._comm):
-                maxima = [values.max() for _, _, values in self.sample(inner, points)]
-            return np.array([largest(hp._comm, maxima)])
+            return np.array([self.largest(kernel.operands[source])])
         if isinstance(source, symbols.Choice):
             return self._choose(source)
         if isinstance(source, symbols.CellDegree):

@@ -66,8 +66,6 @@ class _SecondOrder(TwoField):
 class ConvectionDiffusion(_SecondOrder):
     """div(βu − κ∇u) + c u = f, with σ = −κ∇u."""
 
-    _elliptic = True
-
     def __init__(
         self,
         mesh: Mesh,
@@ -110,8 +108,6 @@ class ConvectionDiffusion(_SecondOrder):
 class Elasticity(_SecondOrder):
     """−div σ = f, with σ the stress of the displacement u."""
 
-    _elliptic = True
-
     def __init__(
         self, mesh: Mesh, youngs_modulus: Any, poisson_ratio: Any, source: Any, plane: str
     ) -> None:
@@ -145,6 +141,9 @@ class Elasticity(_SecondOrder):
             _positive("Young's modulus", self._E),
             Assumption(statement, not_positive, [margins]),
         ]
+
+    def _anisotropy(self) -> Expr:
+        return 2 / (1 - self._cell.dim * self._trace_part)
 
     def _godunov(self, length: Expr | None) -> Expr:
         return self._shear / length * ufl.Identity(self._cell.dim)

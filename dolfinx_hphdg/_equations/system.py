@@ -37,7 +37,6 @@ class System:
     _assumptions: Sequence[Assumption] = ()
     _default_condition: Condition | None = None
     _default_degree = 2
-    _elliptic = False  # Whether continuous linear functions make a good coarse space.
     _takes_dirichlet = True
 
     def _field(self, name: str) -> Field:
@@ -52,6 +51,13 @@ class System:
     def _boundary_terms(self, condition: Any) -> tuple[Expr, Expr, list[Assumption]]:
         """The integrands that a condition other than Dirichlet adds to the two forms."""
         raise NotImplementedError
+
+    def _anisotropy(self) -> Expr | None:
+        """About the ratio of the stiffest to the softest response, for choosing the solver.
+
+        None unless the system is elliptic, with linear functions as a good coarse space.
+        """
+        return None
 
     def _layer_error(self, u: Expr, u_hat: Expr) -> Expr | None:
         """The squared L2 error, per unit of facet, if u − û hides a layer thinner than the cell."""

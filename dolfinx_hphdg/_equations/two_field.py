@@ -111,6 +111,11 @@ class TwoField(Friedrichs):
             matrix, assumptions = matrix + robin, [Assumption(statement, negative, [robin], False)]
         return ufl.inner(matrix * self._trace, self._mu), load, assumptions
 
+    def _anisotropy(self) -> Expr | None:
+        if self.u.ufl_shape or self._compliance.ufl_shape[0] != self._cell.dim:
+            return None
+        return ufl.tr(self._compliance) * ufl.tr(ufl.inv(self._compliance)) / self._cell.dim
+
     def _layer_error(self, u: Expr, u_hat: Expr) -> Expr:
         jump = fit(u - u_hat, self._trace.ufl_shape)
         felt = self._normal_B * jump  # Leaves out the pinned directions.

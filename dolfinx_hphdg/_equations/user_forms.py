@@ -48,7 +48,6 @@ class UserForms(System):
             )
         self._names = {"u": on_trace.index(False), "u_hat": on_trace.index(True)}
         self.u, self.u_hat = (self._trials[self._names[name]] for name in ("u", "u_hat"))
-        self._elliptic = sum(on_trace) == 1 and self.u_hat.ufl_shape == ()
 
     def _describe(self, space: fem.FunctionSpace) -> Field:
         dim = self.mesh.topology.dim
@@ -85,6 +84,10 @@ class UserForms(System):
             robin = as_data(self.mesh, condition.coefficient, "the Robin coefficient", *shapes)
             a = ufl.inner(robin * trial, test)
         return a, ufl.inner(value, test), []
+
+    def _anisotropy(self) -> Expr | None:
+        """Forms do not say what they are, so a single scalar trace is taken for elliptic."""
+        return 1 if self._layout.num_components == self._layout.num_cell_components + 1 else None
 
     def _layer_error(self, u: Expr, u_hat: Expr) -> Expr | None:
         if u.ufl_shape != () or u_hat.ufl_shape != () or len(self._spaces) != 2:

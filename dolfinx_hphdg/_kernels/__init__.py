@@ -29,6 +29,7 @@ _C_TYPES = {
     np.dtype(np.float64): "double[]",
     np.dtype(np.int32): "int32_t[]",
     np.dtype(np.int64): "int64_t[]",
+    np.dtype(np.uint64): "uint64_t[]",
     np.dtype(np.uint8): "uint8_t[]",
     np.dtype(np.bool_): "uint8_t[]",
 }
@@ -64,7 +65,7 @@ def call(name: str, *arguments: Any) -> int:
     """Call a kernel. Returns its status, unless that is one that no caller can act on."""
     status = getattr(lib, name)(*map(pointer, arguments))
     if status == lib.HDG_NO_MEMORY:
-        raise MemoryError("No memory is left for the matrix of one cell. Lower the degree.")
+        raise MemoryError(f"No memory is left in {name}. Lower the degree or coarsen the mesh.")
     if status == lib.HDG_BAD_RULE:
         raise RuntimeError(f"{name} was given a quadrature rule with too few modes.")
     return status or 0

@@ -102,6 +102,7 @@ typedef struct {
   double *strips;                         /* out: the rows of mortars that other ranks own */
   const int64_t *strip_offset;            /* [mortar - matrix->num_mortars] */
   double *magnitude;                      /* out: [mortar unknown] += the largest entry of its row */
+  double *side_stiffness;                 /* out: [side] = that of its first row */
   double asymmetry;                       /* out: the largest relative one of a Schur complement */
   int32_t failed_cell;                    /* out */
 } hdg_sweep;
@@ -175,3 +176,6 @@ enum { HDG_MULTIPLY, HDG_INVERT_DIAGONAL, HDG_FORWARD_FROM_ZERO, HDG_FORWARD, HD
 
 /* With the owned columns A: x = A b; or fill `inverses`; or a Gauss-Seidel sweep on A x = b. */
 int hdg_relax(const hdg_relaxation *relaxation, int action, const double *b, double *x);
+
+/* first[i] = the first position at which keys[i] occurs */
+int hdg_first_equal(int32_t count, const uint64_t *keys, int32_t *first);

@@ -60,6 +60,7 @@ static void insert_schur(const local *l, const hdg_sweep *sweep) {
   const ptrdiff_t ld = padded(l->t);
   for (int s = first, i = 0; s < end; s++) {
     const int64_t *offset = space->mortar_offset + space->side_mortar[s];
+    sweep->side_stiffness[s] = l->sizes[i];
     for (int64_t k = offset[0]; k < offset[1]; k++, i++) {
       if (!sweep->fixed[k - space->mortar_offset[0]]) continue;
       for (int j = 0; j < l->t; j++) l->schur[i * ld + j] = l->schur[j * ld + i] = 0;

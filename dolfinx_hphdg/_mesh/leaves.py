@@ -13,9 +13,9 @@ from dolfinx.mesh import Mesh
 
 from .._base.arrays import Array
 from .._base.compat import coordinate_map
-from .._base.parallel import Router, rank_offsets
+from .._base.parallel import rank_offsets
 from .._reference.cell import Cell
-from .names import point_names, scramble
+from .names import Numbering, point_names
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,8 @@ def build_mesh(comm: MPI.Intracomm, cell: Cell, like: Mesh, leaves: Leaves) -> t
     """A DOLFINx mesh that keeps each leaf on its rank, and the leaves in that mesh's order."""
     element = like.ufl_domain().ufl_coordinate_element()
     keys = point_names(leaves.names, cell.vertex_weights(_lattice(cell, element.basix_element)))
-    local, first, position = np.unique(keys.ravel(), return_index=True, return_inverse=True)
-    router = Router(comm, scramble(local) % np.uint64(comm.size))
-    _, kept, number = np.unique(router.send(local), return_index=True, return_inverse=True)
-    x = router.send(leaves.nodes.reshape(-1, cell.dim)[first])[kept]
-    numbers = router.reply(number + rank_offsets(comm, len(kept))[comm.rank])
-    cells = numbers[position].reshape(keys.shape)
+    numbering = Numbering(comm, keys.ravel())
+    cells, x = numbering.numbers.reshape(keys.shape), leaves.nodes.reshape(-1, cell.dim)[numbering.mine]
     built = cpp.mesh.create_mesh(comm, cells, coordinate_map(like)._cpp_object, x, None, 2)
     mesh = Mesh(built, ufl.Mesh(element))
     order = input_order(comm, mesh)

@@ -4,9 +4,12 @@ A vertex of the starting mesh is named by its input index. Anything else is name
 of the names that it is made from, so a name does not depend on the partition.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, number_keys
+from .._base.parallel import Router, rank_offsets
 from .._reference.cell import Cell
 from .._reference.splitting import symmetries
 
@@ -48,3 +51,28 @@ def orientations(shape: Cell, names: Array) -> Array:
     for index, order in enumerate(orders):
         chosen[(first == order[0]) & (names[:, order[1]] < names[:, order[2]])] = index
     return chosen
+
+
+class Numbering:
+    """Consecutive global numbers for names. A name belongs to the lowest rank that has it.
+
+    Attributes:
+        numbers: The number of each of the given names.
+        mine: Where the names that belong to this rank first occur, in the order of their numbers.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, names: Array) -> None:
+        first, self._which = number_keys(names)
+        self._router = router = Router(comm, scramble(names[first]) % np.uint64(comm.size))
+        owners, self._same = number_keys(router.send(names[first]))
+        owners = owners[self._same]
+        is_mine = router.reply(owners == np.arange(len(owners)))
+        self.mine = first[is_mine]
+        numbers = rank_offsets(comm, len(self.mine))[comm.rank] + np.cumsum(is_mine) - 1
+        self.numbers = router.reply(router.send(numbers)[owners])[self._which]
+
+    def anywhere(self, holds: Array) -> Array:
+        """For each given name, whether `holds` is true at any occurrence of it on any rank."""
+        here = np.bincount(self._which, holds) > 0
+        merged = np.bincount(self._same, self._router.send(here)) > 0
+        return self._router.reply(merged[self._same])[self._which]

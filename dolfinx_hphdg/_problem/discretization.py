@@ -16,7 +16,7 @@ from .._condensation.space import Space
 from .._mesh.hp_mesh import HpMesh
 from .._solvers.matrix import check_size
 from .._solvers.operator import Clock, Operator
-from .._solvers.trace_solver import Settings
+from .._solvers.trace_solver import Settings, TraceSolver
 from .formulation import Formulation
 
 _KEPT_BYTES = 32 << 20  # For cell factors, on each rank
@@ -63,7 +63,9 @@ class Discretization:
                 earlier.release()
             local = LocalOperator(space, tables)
             local.keep_factors(_KEPT_BYTES)
-            self.operator = Operator(local, fixed, settings, partial(_mass, formulation, space))
+            anisotropy = partial(_anisotropy, formulation, hp)
+            create_solver = partial(TraceSolver, settings=settings, anisotropy=anisotropy)
+            self.operator = Operator(local, fixed, create_solver, partial(_mass, formulation, space))
 
     def keep_factors(self) -> None:
         """Spend memory on the cells' factors, because more solves will follow."""
@@ -131,3 +133,8 @@ class Discretization:
 def _mass(formulation: Formulation, space: Space, state: Array) -> Array:
     sampler = Sampler(space.hp, formulation.regions, (space, state))
     return Assembler(space, sampler, Quadrature()).load(formulation.mass)
+
+
+def _anisotropy(formulation: Formulation, hp: HpMesh) -> float | None:
+    kernel = formulation.anisotropy
+    return None if kernel is None else Sampler(hp, formulation.regions).largest(kernel)

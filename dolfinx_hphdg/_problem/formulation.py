@@ -82,6 +82,12 @@ class Formulation:
         return compile_integral(self.dim, self.layout, terms, Domain(False), 1, "the solution")
 
     @cached_property
+    def anisotropy(self) -> Kernel | None:
+        """See `System._anisotropy`."""
+        ratio = self.system._anisotropy()
+        return None if ratio is None else compile_values(self.dim, [ratio], "the coefficients")
+
+    @cached_property
     def layer_error(self) -> Kernel | None:
         """The squared error of layers that the cells do not resolve, per unit of facet."""
         error = self.system._layer_error(self.value("u"), self.value("u_hat"))

@@ -72,7 +72,7 @@ class Problem:
         conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]
         self._formulation = Formulation(system, conditions, self._regions)
         self._quadrature = Quadrature(degree)
-        self._settings = Settings(dict(petsc_options or {}), petsc_options_prefix, system._elliptic)
+        self._settings = Settings(dict(petsc_options or {}), petsc_options_prefix)
         self._operator: Operator | None = None
         self.dx = ufl.Measure("dx", system.mesh, subdomain_data=cell_tags)
         self.ds = ufl.Measure("ds", system.mesh, subdomain_data=facet_tags)

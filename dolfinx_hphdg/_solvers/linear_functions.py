@@ -3,11 +3,12 @@
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import Array, offsets_of, ranges
-from .._base.parallel import Router, rank_offsets, reduce
+from .._base.arrays import Array, number_keys, offsets_of, ranges
+from .._base.parallel import anywhere, reduce
 from .._condensation.space import Space
-from .._mesh.names import scramble
+from .._mesh.names import Numbering, scramble, set_names
 from .._reference.splitting import embeddings
+from .matrix import TraceMatrix
 
 
 def _vertex_modes(space: Space) -> Array:
@@ -49,61 +50,53 @@ def linear_traces(space: Space) -> Array:
     return result.reshape(len(result), result.shape[1] * result.shape[2])
 
 
-def prolongation(space: Space, fixed: Array) -> tuple[PETSc.Mat, Array]:
-    """From values at the vertices to traces, and the coordinates of the owned vertices.
+def prolongation(trace: TraceMatrix) -> tuple[PETSc.Mat, Array | None]:
+    """From values at the vertices to traces; for a vector unknown, also the owned vertices.
 
     A hanging vertex is an unknown of its own. A vertex of a mortar with a fixed component has a
     zero column for that component. No mortar may have degree 0.
     """
-    comm, skeleton, components = space.comm, space.skeleton, _trace_components(space)
-    owned, size = skeleton.num_owned, len(components)
-    names, position = np.unique(skeleton.mortar_vertices[:owned].ravel(), return_inverse=True)
-    position = position.reshape(owned, skeleton.mortar_vertices.shape[1])
-    starts = [space.extents(c, slice(owned))[0] - space.owned.start for c in components]
-    held = np.zeros((len(names), size), dtype=bool)
-    for k in range(size):
-        held[position[fixed[starts[k]]], k] = True
-    # Vertices are numbered in the order of the mortars, so that neighbours stay close in memory.
-    first = np.empty(len(names), dtype=np.int64)
-    first[position.ravel()[::-1]] = np.arange(position.size)[::-1]
-    numbers, held, mine = _number_vertices(space, names, first, held)
-
-    modes = _vertex_modes(space)
-    lengths = np.zeros(space.owned.stop - space.owned.start, dtype=np.int64)
-    lengths[(np.stack(starts, axis=1)[:, :, None] + np.arange(len(modes))).ravel()] = modes.shape[1]
-    order = np.argsort(numbers[position], axis=1)
-    position = np.take_along_axis(position, order, axis=1)
-    columns = size * numbers[position][:, None, None, :] + np.arange(size)[:, None, None]
-    values = (
-        modes.T[order].transpose(0, 2, 1)[:, None] * ~held[position].transpose(0, 2, 1)[:, :, None]
-    )
-    csr = (
-        offsets_of(lengths).astype(PETSc.IntType),
-        np.broadcast_to(columns, values.shape).astype(PETSc.IntType).ravel(),
-        values.astype(PETSc.ScalarType).ravel(),
-    )
-    sizes = ((len(lengths), None), (size * len(mine), None))
-    matrix = PETSc.Mat().createAIJ(sizes, bsize=(1, size), csr=csr, comm=comm)
-    x = (
-        _mortar_coordinates(space).reshape(-1, space.hp._cell.dim)[first[mine]]
-        if size > 1
-        else np.empty(0)
-    )
-    return matrix, x
+    space, modes = trace.space, _vertex_modes(trace.space)
+    owned, size, corners = space.skeleton.num_owned, len(_trace_components(space)), modes.shape[1]
+    numbering = Numbering(space.comm, _coarse_names(trace)[:owned].ravel())
+    starts = [space.extents(c, slice(owned))[0] - space.owned.start for c in _trace_components(space)]
+    columns = np.empty((owned, size, len(modes), corners), dtype=PETSc.IntType)
+    values = np.empty(columns.shape, dtype=PETSc.ScalarType)
+    lengths = np.zeros(len(trace.fixed), dtype=np.int32)
+    for k, first in enumerate(starts):
+        free = ~numbering.anywhere(np.repeat(trace.fixed[first], corners)).reshape(owned, corners)
+        for mode, weights in enumerate(modes):
+            columns[:, k, mode] = size * numbering.numbers.reshape(owned, corners) + k
+            values[:, k, mode], lengths[first + mode] = free * weights, corners
+    csr = (offsets_of(lengths).astype(PETSc.IntType), columns.ravel(), values.ravel())
+    sizes = (trace.sizes[0], (size * len(numbering.mine), None))
+    matrix = PETSc.Mat().createAIJ(sizes, bsize=(1, size), csr=csr, comm=space.comm)
+    if size != space.hp._cell.dim:
+        return matrix, None
+    return matrix, _mortar_coordinates(space).reshape(-1, size)[numbering.mine]
 
 
-def _number_vertices(
-    space: Space, names: Array, key: Array, held: Array
-) -> tuple[Array, Array, Array]:
-    """Global numbers, `held` merged over the ranks, and the vertices that this rank numbers."""
-    comm = space.comm
-    router = Router(comm, scramble(names) % np.uint64(comm.size))
-    _, first, same = np.unique(router.send(names), return_index=True, return_inverse=True)
-    merged = np.zeros((len(first), held.shape[1]), dtype=bool)
-    rows, columns = np.nonzero(router.send(held))
-    merged[same[rows], columns] = True
-    mine = np.flatnonzero(router.reply(first[same] == np.arange(len(same))))
-    mine = mine[np.argsort(key[mine])]
-    numbers = np.zeros(len(names), dtype=np.int64)
-    numbers[mine] = rank_offsets(comm, len(mine))[comm.rank] + np.arange(len(mine))
-    return router.reply(router.send(numbers)[first][same]), router.reply(merged[same]), mine
+def _coarse_names(trace: TraceMatrix) -> Array:
+    """A name for the coarse unknown at each [mortar][vertex].
+
+    Stiff regions that touch in a point, as on a checkerboard, hardly feel each other, so one
+    unknown cannot serve both. Around a vertex, mortars share an unknown only if they are joined
+    through cells that are not far softer than their neighbours.
+    """
+    skeleton, names = trace.space.skeleton, trace.space.skeleton.mortar_vertices
+    stiffest = skeleton.reduce(trace.side_stiffness, np.maximum)[skeleton.side_mortar]
+    is_soft = trace.side_stiffness < stiffest / 20
+    if trace.asymmetry > 0.3 or not anywhere(skeleton.comm, is_soft):
+        return names
+    mortars, cells = skeleton.side_mortar[~is_soft], skeleton.side_cell[~is_soft]
+    corners = scramble(names[mortars]) + cells.astype(np.uint64)[:, None]
+    first, corner = number_keys(corners.ravel())
+    places = (mortars[:, None] * names.shape[1] + np.arange(names.shape[1])).ravel()
+    labels = scramble(scramble(names) ^ set_names(names)[:, None])
+    while True:
+        least, before = np.full(len(first), np.iinfo(np.uint64).max, np.uint64), labels.copy()
+        np.minimum.at(least, corner, labels.ravel()[places])
+        np.minimum.at(labels.reshape(-1), places, least[corner])
+        skeleton.combine(labels, np.minimum)
+        if not anywhere(skeleton.comm, labels != before):
+            return labels

@@ -40,6 +40,7 @@ class TraceMatrix:
         fixed: Whether a Dirichlet condition sets the unknown. Its row and column are diagonal.
         magnitude: About the largest entry of each row.
         asymmetry: The largest relative one in a cell, which grows with the cell's Péclet number.
+        side_stiffness: About the largest entry that each side adds to its first row.
         members: Those of ``hdg_matrix``.
     """
 
@@ -50,6 +51,7 @@ class TraceMatrix:
         skeleton, comm, owned = space.skeleton, space.comm, space.skeleton.num_owned
         row_offset = space.mortar_offset[: owned + 1] - space.traces.start
         self.space, self.fixed, self._local_fixed = space, fixed[: row_offset[-1]], fixed
+        self.side_stiffness = np.empty(len(skeleton.side_cell))
         self.sizes = ((int(row_offset[-1]), space.num_dofs),) * 2
         mortars = np.zeros((skeleton.num_mortars, 2), dtype=np.int32)
         mortars[:owned, 0] = space.first_dof + row_offset[:-1]
@@ -101,6 +103,7 @@ class TraceMatrix:
             strips=strips,
             strip_offset=offsets_of(self._strip_sizes),
             magnitude=magnitude,
+            side_stiffness=self.side_stiffness,
         )
         owners = np.repeat(skeleton.mortar_rank[skeleton.num_owned :], self._strip_sizes)
         call("hdg_add_strips", self.struct(), *self._remote, Router(space.comm, owners).send(strips))
@@ -126,6 +129,11 @@ class TraceMatrix:
         matrix = PETSc.Mat().createAIJWithArrays(self.sizes, arrays, comm=self.space.comm)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         return matrix
+
+    def galerkin(self, linear: PETSc.Mat) -> PETSc.Mat:
+        """Pᵀ A P, for a P that has entries only in the rows of the linear modes."""
+        product = self.aij(self.space.hp._cell.facet.num_modes(1)).ptap(linear)
+        return product.duplicate(copy=True)  # The product itself holds on to its factors.
 
     @cached_property
     def remote(self) -> PETSc.Mat:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.parallel import anywhere
+from .._base.arrays import Array
+from .._base.parallel import anywhere, largest, reduce
 from .block_matrix import block_matrix
 from .linear_functions import prolongation
 from .matrix import TraceMatrix
@@ -17,18 +18,36 @@ from .matrix import TraceMatrix
 Options = dict[str, Any]
 Method = Callable[[PETSc.KSP, TraceMatrix, bool], Options]
 
+# By dimension, the sizes up to which factoring is faster.
 _DIRECT_UP_TO = {1: np.inf, 2: 30_000, 3: 5_000}
-_DIRECT_COARSE_UP_TO = {1: np.inf, 2: 20_000, 3: 5_000}
-_TOLERANCE = 1e-12
+_DIRECT_COARSE_UP_TO = {1: np.inf, 2: 30_000, 3: 4_000}
+_MAX_ANISOTROPY = 100
 
 
-def choose(trace: TraceMatrix, elliptic: bool) -> list[Method]:
-    """The methods to try in turn."""
-    if trace.space.num_dofs <= _DIRECT_UP_TO[trace.space.hp._cell.dim] or not elliptic:
+def choose(trace: TraceMatrix, anisotropy: Callable[[], float | None]) -> list[Method]:
+    """The methods to try in turn. `anisotropy` gives None if the problem is not elliptic."""
+    space, dim = trace.space, trace.space.hp._cell.dim
+    is_scalar = space.layout.num_components == space.layout.num_cell_components + 1
+    if space.num_dofs <= _DIRECT_UP_TO[dim] or (dim == 2 and not is_scalar):
         return [direct]
-    if trace.asymmetry > 0.5 or _has_constant_mortars(trace):
-        return [direct]
-    return [multigrid, direct]
+    ratio = anisotropy()
+    if ratio is not None and ratio <= _MAX_ANISOTROPY and not _has_constant_mortars(trace):
+        return [multigrid, direct]
+    # In 2D factoring is cheap, and a flow that circulates defeats the sweep.
+    is_transport = space.layout.num_components == 2 and trace.asymmetry > 0.9
+    return [downwind, direct] if ratio is None and is_transport and dim == 3 else [direct]
+
+
+def tolerance(trace: TraceMatrix) -> float:
+    """A thousandth of the least relative error that this mesh and these degrees could have."""
+    hp = trace.space.hp
+    least = _cells_across(trace) ** -(largest(hp._comm, hp.degrees) + 1)
+    return float(np.clip(least / 1000, 1e-13, 1e-10))
+
+
+def _cells_across(trace: TraceMatrix) -> float:
+    hp = trace.space.hp
+    return reduce(hp._comm, len(hp.degrees)) ** (1 / hp._cell.dim)
 
 
 def _has_constant_mortars(trace: TraceMatrix) -> bool:
@@ -57,28 +76,28 @@ def _mumps(trace: TraceMatrix) -> Options:
 def krylov(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """For a preconditioner of the user's."""
     ksp.setOperators(trace.aij())
-    return _iteration(trace, 10_000)
+    return _iteration(trace, 10_000) | {"ksp_rtol": 1e-13}
 
 
 def _iteration(trace: TraceMatrix, limit: int) -> Options:
-    kind = "cg" if trace.symmetric else "gmres"
-    return {"ksp_type": kind, "ksp_rtol": _TOLERANCE, "ksp_atol": 0.0, "ksp_max_it": limit}
+    return {"ksp_type": "cg" if trace.symmetric else "gmres", "ksp_atol": 0.0, "ksp_max_it": limit}
 
 
 def downwind(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
-    """Block Gauss–Seidel along the flow."""
+    """Block Gauss–Seidel along the flow and back."""
     ksp.setOperators(block_matrix(trace, transposed, downwind=True))
     return _iteration(trace, 300) | {"pc_type": "sor"}
 
 
 def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """Block Gauss–Seidel on the mortars, with continuous linear functions as the coarse space."""
-    if _has_constant_mortars(trace):
-        raise ValueError('pc_type "mg" needs a degree of at least 1 on every mortar.')
-    import os
-    ksp.setOperators(block_matrix(trace, transposed, downwind=bool(os.environ.get("DW"))))
-    interpolation, x = prolongation(trace.space, trace.fixed)
-    coarse = trace.aij(modes=trace.space.hp._cell.facet.num_modes(1)).ptap(interpolation)
+    space = trace.space
+    offsets = space.layout.offsets[space.layout.num_cell_components :]
+    if _has_constant_mortars(trace) or np.ptp(offsets) > 0:
+        raise ValueError('pc_type "mg" needs trace fields of one degree, which is at least 1.')
+    ksp.setOperators(block_matrix(trace, transposed, downwind=trace.asymmetry > 0.3))
+    interpolation, x = prolongation(trace)
+    coarse = trace.galerkin(interpolation)
     if transposed:
         coarse = coarse.transpose(PETSc.Mat())
     diagonal = coarse.getDiagonal()
@@ -90,20 +109,41 @@ def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, interpolation)
     pc.getMGCoarseSolve().setOperators(coarse)
-    on_coarse = _mumps(trace)
-    if os.environ.get("AMG"):
-        on_coarse = {"ksp_type": "preonly", "pc_type": "gamg"}
+    # Aggregation needs diffusion to dominate on the scale of the domain.
+    has_diffusion = trace.asymmetry * _cells_across(trace) < 5
+    is_large = coarse.getSize()[0] > _DIRECT_COARSE_UP_TO[space.hp._cell.dim]
+    on_coarse = _aggregation(coarse, x) if is_large and has_diffusion else _mumps(trace)
     return {
         **_iteration(trace, 200),
         "pc_mg_distinct_smoothup": True,
-        **{f"mg_levels_{key}": value for key, value in _sweep("forward").items()},
-        **{f"mg_levels_up_{key}": value for key, value in _sweep("backward").items()},
-        **{f"mg_coarse_{key}": value for key, value in on_coarse.items()},
+        **_prefixed("mg_levels_", _sweep("forward")),
+        **_prefixed("mg_levels_up_", _sweep("backward")),
+        **_prefixed("mg_coarse_", on_coarse),
+    }
+
+
+def _aggregation(coarse: PETSc.Mat, x: Array | None) -> Options:
+    """GAMG. `x` holds the vertices if the unknown is a displacement."""
+    if x is not None and x.shape[1] > 1:
+        coordinates = coarse.createVecRight()
+        coordinates.array[:] = x.ravel()
+        coarse.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_coarse_eq_limit": 500,
+        **_prefixed("mg_levels_", _sweep("symmetric")),
     }
 
 
 def _sweep(direction: str) -> Options:
-    return {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor", f"pc_sor_local_{direction}": True}
+    sweep = {"pc_type": "sor", f"pc_sor_local_{direction}": True}
+    return {"ksp_type": "richardson", "ksp_max_it": 1, **sweep}
+
+
+def _prefixed(prefix: str, options: Options) -> Options:
+    return {prefix + key: value for key, value in options.items()}
 
 
 BY_PC_TYPE: dict[str, Method] = {"lu": direct, "cholesky": direct, "mg": multigrid, "sor": downwind}

@@ -14,7 +14,7 @@ from .._base.parallel import anywhere, reduce
 from .._condensation.local import LocalOperator
 from .matrix import TraceMatrix
 from .null_space import NullSpace, remove_null_space
-from .trace_solver import Settings, TraceSolver
+from .trace_solver import TraceSolver
 
 
 class Clock:
@@ -45,15 +45,15 @@ class Operator:
     Args:
         local: The cell matrices.
         fixed: Which trace unknowns Dirichlet conditions set.
-        settings: For the trace solver.
+        create_solver: Makes the solver for the trace matrix.
         mass: Turns a state into the load that takes L2 products with it.
     """
 
     def __init__(
-        self, local: LocalOperator, fixed: Array, settings: Settings, mass: Callable[[Array], Array]
+        self, local: LocalOperator, fixed: Array, create_solver: Callable[[TraceMatrix], TraceSolver], mass: Callable[[Array], Array]
     ) -> None:
         self.local, self.space, self.fixed = local, local.space, fixed
-        self._settings, self._mass = settings, mass
+        self._new_solver, self._mass = create_solver, mass
         self._solver: TraceSolver | None = None
         self._null: NullSpace | None = None
         self.iterations = 0
@@ -138,7 +138,7 @@ class Operator:
         null = None
         if not anywhere(space.comm, counts == 0):
             null = remove_null_space(matrix)
-        self._solver = TraceSolver(matrix, self._settings)
+        self._solver = self._new_solver(matrix)
         if null is not None:
             self._describe_null_space(null)
         self._null = null

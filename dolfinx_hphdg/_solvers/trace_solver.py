@@ -1,9 +1,9 @@
 """Chooses and runs a PETSc solver for the trace system, and checks what it returns."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,19 +18,19 @@ from .matrix import TraceMatrix
 _prefixes = itertools.count()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Settings:
     """A problem's wishes for its solver.
 
     Attributes:
         options: The user's PETSc options, without the prefix.
         prefix: The user's options prefix.
-        elliptic: Whether continuous linear functions make a good coarse space.
+        only_direct: Set once an automatically chosen iteration has failed on this problem.
     """
 
-    options: Mapping[str, Any] = field(default_factory=dict)
-    prefix: str | None = None
-    elliptic: bool = False
+    options: Mapping[str, Any]
+    prefix: str | None
+    only_direct: bool = False
 
 
 class TraceSolver:
@@ -40,15 +40,16 @@ class TraceSolver:
         iterations: Those of the last solve; 1 for the direct solver.
     """
 
-    def __init__(self, matrix: TraceMatrix, settings: Settings) -> None:
+    def __init__(self, matrix: TraceMatrix, settings: Settings, anisotropy: Callable[[], float | None]) -> None:
+        self._settings, self._tolerance = settings, methods.tolerance(matrix)
         self._matrix, self._comm = matrix, matrix.space.comm
         self._prefix = settings.prefix or f"hphdg_{next(_prefixes)}_"
         self._user = {key.lstrip("-"): value for key, value in settings.options.items()}
         if settings.prefix:
             self._user |= PETSc.Options(self._prefix).getAll()
-        self._automatic = not any(key.startswith(("pc_", "ksp_type", "mat_")) for key in self._user)
-        if self._automatic:
-            self._methods = methods.choose(matrix, settings.elliptic)
+        automatic = not any(key.startswith(("pc_", "ksp_type", "mat_")) for key in self._user)
+        if automatic:
+            self._methods = [methods.direct] if settings.only_direct else methods.choose(matrix, anisotropy)
         else:
             self._methods = [methods.BY_PC_TYPE.get(self._user.get("pc_type", "lu"), methods.krylov)]
         self._x = PETSc.Vec().createMPI(matrix.sizes[0], comm=self._comm)
@@ -64,7 +65,7 @@ class TraceSolver:
             if len(self._methods) == 1:
                 raise
             warn(f"{error} The direct solver takes over.", SolverWarning)
-        self._methods, self._solvers = self._methods[1:], {}
+        self._methods, self._solvers, self._settings.only_direct = self._methods[1:], {}, True
         return self.solve(rhs, transposed)
 
     def _solve(self, rhs: Array, transposed: bool) -> Array:
@@ -87,7 +88,7 @@ class TraceSolver:
     def _set_up(self, transposed: bool) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(self._prefix)
-        defaults = self._methods[0](ksp, self._matrix, transposed)
+        defaults = {"ksp_rtol": self._tolerance} | self._methods[0](ksp, self._matrix, transposed)
         ksp.getOperators()[0].setOptionsPrefix(self._prefix)
         with _options(self._prefix, defaults | self._user):
             ksp.setFromOptions()
@@ -101,7 +102,7 @@ class TraceSolver:
         """Round-off hides a zero pivot, but a singular matrix cannot solve for random data."""
         rhs = self._matrix.magnitude * np.random.default_rng(0).uniform(0, 1, len(self._matrix.magnitude))
         residual = self._residual(ksp, rhs, self._apply(ksp, rhs, False), False)
-        if largest(self._comm, np.abs(residual) / self._matrix.magnitude) > 1e-2:
+        if largest(self._comm, np.abs(residual) / self._matrix.magnitude) > 0.3:
             raise SolverError(f"The trace system is singular to working precision. {_REMEDY}")
 
     def _apply(self, ksp: PETSc.KSP, rhs: Array, transposed: bool) -> Array:

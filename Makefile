@@ -1,0 +1,32 @@
+# make setup | demo | test | lint | sanitize | benchmark
+RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+KERNELS := $(wildcard dolfinx_hphdg/_kernels/*.[ch])
+
+.PHONY: setup demo test lint sanitize benchmark
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml scripts/setup.sh $(KERNELS)
+	sh scripts/setup.sh
+	touch $@
+
+demo: setup
+	$(RUN) mpirun -n 2 python demos/first_steps.py
+
+test: setup
+	$(RUN) python -m pytest -q
+
+lint: setup
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+	for file in $(filter %.c,$(KERNELS)); do \
+	  $(CC) -std=c11 -O2 -Wall -Wextra -Wshadow -Wpedantic -Werror -c $$file -o /dev/null || exit 1; \
+	done
+
+sanitize: setup
+	$(RUN) sh scripts/sanitize.sh
+
+benchmark: setup
+	$(RUN) python benchmarks/accuracy.py
+	$(RUN) python benchmarks/speed.py
