@@ -1,24 +1,32 @@
 """Estimates the true error, by correcting what enrichment shows with what refinement has shown.
 
-Raising every degree by one shows the fraction 1/θ of the error, and θ is far above one at jumps and
-strong singularities. θ changes slowly from cycle to cycle. So once the difference d has halved since
-an earlier cycle k, the distance D from that cycle's solution to the present enriched one gives it:
-θ d_k ≤ D + (θ − 1) d, or θ ≤ (D − d) / (d_k − d).
+Raising every degree by one changes the solution by d, which is the fraction 1/θ of the error. θ is
+far above one at jumps and strong singularities. Two observations of earlier cycles bound it:
+
+- θ changes slowly. So once d has halved since a cycle k, the distance D from that cycle's solution
+  to the present enriched one gives θ d_k ≤ D + (θ − 1) d, or θ ≤ (D − d) / (d_k − d).
+- If the enriched solution keeps moving one way, each move ρ times the last, then ρ / (1 − ρ) times
+  the latest move is still to come. That shows a slow singularity before d has halved.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._base.arrays import Array
 from .._base.parallel import reduce
 from .._mesh.geometry import EPSILON
 from .._mesh.lineage import Lineage
 from .._reference.cell import Cell
-from .step import Step
+from .step import SMOOTH, Step
 from .transfer import to_children, widened
 
 _UNOBSERVED = 10.0  # The θ to allow for until a contraction has been seen
+_WARM_UP = 8  # The cycles that a singularity may take to show its rate
+_MARGIN = 1.5  # On θ − 1, which tends to grow as the degrees do
+_SLOWEST = 0.95  # The largest ρ to extrapolate with
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,8 @@ class Estimate:
     Attributes:
         value: The best estimate.
         bound: What must be within the tolerance. It is `value` once θ has been observed.
-        difference: What enrichment shows by itself.
+        corrected: θ d
+        difference: d
         size: The norm of u or the size of the goal, for a relative tolerance.
         round_off: The error that no mesh can avoid.
         goal_value, signed: The goal, and what enrichment adds to it.
@@ -36,6 +45,7 @@ class Estimate:
 
     value: float
     bound: float
+    corrected: float
     difference: float
     size: float
     round_off: float
@@ -44,10 +54,12 @@ class Estimate:
 
 
 class Estimator:
-    """Remembers a few earlier cycles, as pairs of the difference and u or the goal's value."""
+    """Remembers a few earlier solutions: u's coefficients on the present mesh, or the goal."""
 
     def __init__(self) -> None:
-        self._earlier: list[tuple[float, Any]] = []
+        self.history: list[Estimate] = []
+        self._earlier: list[tuple[float, Any]] = []  # Pairs of d and the solution
+        self._enriched: list[Any] = []  # The last two
 
     def estimate(self, step: Step) -> Estimate:
         """The estimate for a cycle."""
@@ -55,15 +67,26 @@ class Estimator:
 
     def _of_norm(self, step: Step) -> Estimate:
         current, enriched = step._coefficients
-        d, size = step._norm(enriched - current), step._norm(enriched)
-        factors = []
-        for d_k, u_k in self._contracted(d):
-            distance = step._norm(widened(enriched, u_k.shape[2]) - widened(u_k, enriched.shape[2]))
-            factors.append((distance - d) / (d_k - d))
+
+        def distance(first: Any, second: Any) -> float:
+            return step._norm(widened(first, second.shape[2]) - widened(second, first.shape[2]))
+
+        d, size = distance(enriched, current), step._norm(enriched)
+        factors = [(distance(enriched, u_k) - d) / (d_k - d) for d_k, u_k in self._contracted(d)]
+        excess = max((max([1, *factors]) - 1) * d, self._still_to_come(enriched, distance))
+        corrected = d + _MARGIN * excess
+        # d can dip by chance, but a cycle removes little more error than enrichment had shown.
+        lasting, removed = corrected**2, 0.0
+        for earlier in reversed(self.history[-2:]):
+            removed += 2 * earlier.difference**2
+            lasting = max(lasting, min(earlier.corrected**2 - removed, (2 * corrected) ** 2))
         layers, round_off = np.sqrt(reduce(step._comm, step._layers.sum())), 16 * EPSILON * size
-        value = max(np.hypot(max([1, *factors]) * d, layers), round_off)
-        bound = value if factors else max(np.hypot(_UNOBSERVED * d, layers), round_off)
-        return Estimate(float(value), float(bound), d, size, round_off)
+        value = max(np.sqrt(lasting + layers**2), round_off)
+        unobserved = step._norm(
+            (enriched - current) * self._unobserved(step, factors)[:, None, None]
+        )
+        bound = max(value, np.hypot(_UNOBSERVED * unobserved, layers))
+        return Estimate(float(value), float(bound), corrected, d, size, round_off)
 
     def _of_goal(self, step: Step) -> Estimate:
         """Shares can cancel by chance, so d is the sum of their sizes, and θ may be below one."""
@@ -74,26 +97,53 @@ class Estimator:
         ).tolist()
         best, round_off = goal_value + signed, 64 * EPSILON * gross
         factors = [abs(best - J_k) / (d_k - d) for d_k, J_k in self._contracted(d)]
-        value = max(abs(signed), np.sqrt(squares), max(factors, default=0) * d, round_off)
-        bound = value if factors else max(_UNOBSERVED * d, round_off)
-        return Estimate(float(value), float(bound), d, abs(best), round_off, goal_value, signed)
+        to_come = min(self._still_to_come(best, lambda a, b: abs(a - b)), 2 * _UNOBSERVED * d)
+        value = max(abs(signed) + to_come, np.sqrt(squares), max([0, *factors]) * d, round_off)
+        unobserved = reduce(step._comm, np.abs(shares) @ self._unobserved(step, factors))
+        bound = max(value, _UNOBSERVED * unobserved)
+        return Estimate(
+            float(value), float(bound), value, d, abs(best), round_off, goal_value, signed
+        )
+
+    def _unobserved(self, step: Step, factors: list[float]) -> Array:
+        """The cells for which the cycles so far cannot vouch."""
+        if len(factors) == 2 and len(self.history) < _WARM_UP:
+            return step.decay() >= SMOOTH
+        return np.full(len(step.solution.hp_mesh.degrees), len(factors) < 2)
 
     def _contracted(self, d: float) -> list[tuple[float, Any]]:
+        """The last two cycles since which d has halved."""
         return [(d_k, kept) for d_k, kept in self._earlier if d_k >= 2 * d and d_k > 0][-2:]
+
+    def _still_to_come(self, enriched: Any, distance: Callable[[Any, Any], float]) -> float:
+        if len(self._enriched) < 2:
+            return 0.0
+        first, second = self._enriched
+        before, latest = distance(first, second), distance(second, enriched)
+        if before == 0:
+            return 0.0
+        overlap = (distance(first, enriched) ** 2 - before**2 - latest**2) / 2
+        ratio = float(np.clip(overlap / max(before, latest) ** 2, 0, _SLOWEST))
+        return latest * ratio / (1 - ratio)
 
     def remember(self, step: Step, estimate: Estimate) -> None:
         """Keep a finished cycle, and drop those that are too old or that saw too little."""
+        self.history.append(estimate)
         d = estimate.difference
-        earlier = self._contracted(d) + [pair for pair in self._earlier if d <= pair[0] < 2 * d]
-        if not earlier or earlier[-1][0] > 1.3 * d:
-            earlier.append(
-                (d, step._coefficients[0] if step._goal is None else estimate.goal_value)
-            )
-        self._earlier = earlier
+        if estimate.goal_value is None or estimate.signed is None:
+            current, enriched = step._coefficients
+        else:
+            current, enriched = np.cumsum([estimate.goal_value, estimate.signed])
+        self._earlier = self._contracted(d) + [e for e in self._earlier if d <= e[0] < 2 * d]
+        if not self._earlier or self._earlier[-1][0] > 1.3 * d:
+            self._earlier.append((d, current))
+        self._enriched = [*self._enriched[-1:], enriched]
 
     def follow(self, cell: Cell, link: Lineage) -> None:
         """Carry what is remembered to the next mesh."""
-        self._earlier = [
-            (d, to_children(cell, link, kept) if np.ndim(kept) else kept)
-            for d, kept in self._earlier
-        ]
+
+        def carried(kept: Any) -> Any:
+            return to_children(cell, link, kept) if np.ndim(kept) else kept
+
+        self._earlier = [(d, carried(kept)) for d, kept in self._earlier]
+        self._enriched = [carried(kept) for kept in self._enriched]

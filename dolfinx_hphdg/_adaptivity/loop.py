@@ -29,7 +29,7 @@ from .strategies import Dolejsi, Smoothness, Strategy, run_strategy
 
 _DEFAULT_MAX_DOFS = 1_000_000
 _DEFAULT_MAX_CYCLES = 100
-_DEFAULT_MAX_DEGREE = {1: 12, 2: 12, 3: 6}
+_DEFAULT_MAX_DEGREE = {"tetrahedron": 6, "hexahedron": 5}  # And 12 for the others
 
 
 def adapt(
@@ -62,7 +62,8 @@ def adapt(
         hp_mesh: The mesh to start with.
         max_dofs: No mesh with more trace unknowns is solved. The default is a million.
         max_cycles: The most meshes to solve. The default is 100.
-        max_degree: The highest degree to choose. The default is 12, and 6 in 3D.
+        max_degree: The highest degree to choose. The default is 12, but 6 on tetrahedra and 5 on
+            hexahedra.
         refinement: As for `HpMesh.refine`.
         indicator: See `Indicator`. The default is the adjoint-weighted residual.
         strategy: See `Strategy`. The default chooses h or p by the decay of the modes.
@@ -91,7 +92,7 @@ def adapt(
         rtol,
         _DEFAULT_MAX_DOFS if max_dofs is None else max_dofs,
         _DEFAULT_MAX_CYCLES if max_cycles is None else max_cycles,
-        _DEFAULT_MAX_DEGREE[hp._cell.dim] if max_degree is None else max_degree,
+        _DEFAULT_MAX_DEGREE.get(hp._cell.name, 12) if max_degree is None else max_degree,
     )
     validation.check_degrees(hp._cell, limits.degree, 0)
     if indicator is None:
@@ -143,7 +144,7 @@ class _Loop:
     strategy: Strategy
 
     def run(self, hp: HpMesh, report: Callable[[Cycle], None]) -> Result:
-        self._estimator, self._dense, self._estimates = Estimator(), False, []
+        self._estimator, self._dense = Estimator(), False
         self._result: Result | None = None
         try:
             with _deferred_interrupt() as self._interrupted:
@@ -184,16 +185,15 @@ class _Loop:
             self._result = Result(solution, estimate, [*history, cycle], adjoint)
             self._result.converged = self.limits.are_met_by(estimate)
             history.append(replace(cycle, solution=None))
-            self._estimates.append(estimate)
+            self._estimator.remember(step, estimate)
             report(cycle)
             start = time.perf_counter()
             if self._result.converged:
                 return "the tolerance was met"
-            if reason := _stalled(self._estimates):
+            if reason := _stalled(self._estimator.history):
                 return reason
             if len(history) >= self.limits.cycles:
                 return f"max_cycles = {self.limits.cycles} was reached"
-            self._estimator.remember(step, estimate)
             following = self._next_mesh(step, indicators)
             if isinstance(following, str):
                 return following

@@ -17,6 +17,8 @@ from .._problem.goals import Goal
 from .._problem.problem import Problem
 from .._problem.solution import Solution
 
+SMOOTH = 0.55  # The decay below which a higher degree pays more than a split
+
 
 class Step:
     """One cycle of `adapt`, as an indicator or a strategy gets it. All methods are collective.
@@ -55,20 +57,19 @@ class Step:
     def decay(self) -> Array:
         """The factor by which u's modes shrink with each degree, in each cell.
 
-        It is fitted over the enriched solution's top four degrees. Small means smooth.
+        It is fitted over the enriched solution's top four degrees. Small means smooth. The mean is
+        left out, so that adding a constant to u changes nothing; a cell of degree 0 gets 0.
         """
         u = self.enriched._piecewise("u")
-        top = int(u.degrees.max(initial=1))
-        shells = self._space.hp._cell.mode_degrees(top)[: u.coefficients.shape[2]]
+        degrees = np.arange(1, int(u.degrees.max(initial=1)) + 1)
+        shells = self._space.hp._cell.mode_degrees(degrees[-1])[: u.coefficients.shape[2]]
         energy = np.einsum("cem,cem->cm", u.coefficients, u.coefficients)
-        energy = energy @ (shells[:, None] == np.arange(top + 1))
-        energy += 1e-30 * energy.sum(axis=1, keepdims=True) + np.finfo(float).tiny
-        degrees = np.arange(top + 1)
+        noise = 1e-28 * energy.sum(axis=1, keepdims=True) + np.finfo(float).tiny
+        logarithms = np.log(energy @ (shells[:, None] == degrees) + noise) / 2
         used = (degrees <= u.degrees[:, None]) & (degrees > u.degrees[:, None] - 4)
-        centred = used * (
-            degrees - (used * degrees).sum(axis=1)[:, None] / used.sum(axis=1)[:, None]
-        )
-        return np.exp((centred * np.log(energy)).sum(axis=1) / (centred**2).sum(axis=1) / 2)
+        centred = used * (degrees - (used @ degrees / used.sum(axis=1))[:, None])
+        spread = (centred**2).sum(axis=1)
+        return np.exp((centred * logarithms).sum(axis=1) / np.maximum(spread, 0.5)) * (spread > 0)
 
     @cached_property
     def _coefficients(self) -> tuple[Array, Array]:

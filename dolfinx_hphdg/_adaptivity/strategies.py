@@ -9,11 +9,11 @@ from .._base.arrays import Array
 from .._base.parallel import collective, largest, reduce
 from .._mesh.validation import check_degrees
 from .indicators import interior_jumps
-from .step import Step
+from .step import SMOOTH, Step
 
 Decision = tuple[Array, Array]
 
-_SMOOTH, _ROUGH = 0.45, 0.62
+_ROUGH = 0.8  # The decay above which a split cell also loses a degree
 
 
 class Strategy(Protocol):
@@ -68,8 +68,8 @@ class Smoothness(_Bulk):
         """See `Strategy`."""
         marked, decay = step.mark(indicators, self.fraction), step.decay()
         degrees = step.solution.hp_mesh.degrees
-        split = marked & ((decay >= _SMOOTH) | (step._layers > np.abs(step._shares)))
-        lowered = split & (decay > _ROUGH) & (degrees > _lowest_degree(step))
+        split = marked & ((decay >= SMOOTH) | (step._layers > np.abs(step._shares)))
+        lowered = split & (decay > _ROUGH) & (degrees > max(2, _lowest_degree(step)))
         return split, degrees + (marked & ~split) - lowered
 
 

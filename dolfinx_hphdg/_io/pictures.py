@@ -39,6 +39,7 @@ def _figure(raster: Raster, history: list[tuple[int, float]] | None) -> Any:
     for axes, panel in zip(grid, panels, strict=False):
         panel(axes, raster)
         axes.set_xlabel(raster.axes[0][0])
+        axes.locator_params(axis="x", nbins=5)
     if history is not None:
         grid[-1].loglog(*zip(*history, strict=True), "o-", markersize=3, label="estimate")
         grid[-1].set(xlabel="trace unknowns", title="error", label="history")

@@ -46,7 +46,10 @@ def build_mesh(comm: MPI.Intracomm, cell: Cell, like: Mesh, leaves: Leaves) -> t
     element = like.ufl_domain().ufl_coordinate_element()
     keys = point_names(leaves.names, cell.vertex_weights(_lattice(cell, element.basix_element)))
     numbering = Numbering(comm, keys.ravel())
-    cells, x = numbering.numbers.reshape(keys.shape), leaves.nodes.reshape(-1, cell.dim)[numbering.mine]
+    cells, x = (
+        numbering.numbers.reshape(keys.shape),
+        leaves.nodes.reshape(-1, cell.dim)[numbering.mine],
+    )
     built = cpp.mesh.create_mesh(comm, cells, coordinate_map(like)._cpp_object, x, None, 2)
     mesh = Mesh(built, ufl.Mesh(element))
     order = input_order(comm, mesh)

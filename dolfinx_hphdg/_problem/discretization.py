@@ -65,7 +65,9 @@ class Discretization:
             local.keep_factors(_KEPT_BYTES)
             anisotropy = partial(_anisotropy, formulation, hp)
             create_solver = partial(TraceSolver, settings=settings, anisotropy=anisotropy)
-            self.operator = Operator(local, fixed, create_solver, partial(_mass, formulation, space))
+            self.operator = Operator(
+                local, fixed, create_solver, partial(_mass, formulation, space)
+            )
 
     def keep_factors(self) -> None:
         """Spend memory on the cells' factors, because more solves will follow."""

@@ -65,7 +65,15 @@ class _Blocks:
             self._add_remote(x, y, y)
 
     def SOR(
-        self, _: PETSc.Mat, b: PETSc.Vec, omega: float, kind: int, shift: float, its: int, lits: int, x: PETSc.Vec
+        self,
+        _: PETSc.Mat,
+        b: PETSc.Vec,
+        omega: float,
+        kind: int,
+        shift: float,
+        its: int,
+        lits: int,
+        x: PETSc.Vec,
     ) -> None:
         """Gauss–Seidel on each rank, with the other ranks' values as they were before the sweep."""
         from_zero = bool(kind & _SOR.ZERO_INITIAL_GUESS)
@@ -79,7 +87,9 @@ class _Blocks:
                 self._add_remote(x, rhs, rhs)
                 rhs.scale(-1)
             if kind & (_SOR.FORWARD_SWEEP | _SOR.LOCAL_FORWARD_SWEEP):
-                self._apply(lib.HDG_FORWARD_FROM_ZERO if from_zero else lib.HDG_FORWARD, rhs.array_r, x)
+                self._apply(
+                    lib.HDG_FORWARD_FROM_ZERO if from_zero else lib.HDG_FORWARD, rhs.array_r, x
+                )
             if kind & (_SOR.BACKWARD_SWEEP | _SOR.LOCAL_BACKWARD_SWEEP):
                 self._apply(lib.HDG_BACKWARD, rhs.array_r, x)
             from_zero = False

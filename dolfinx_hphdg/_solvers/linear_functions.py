@@ -59,7 +59,9 @@ def prolongation(trace: TraceMatrix) -> tuple[PETSc.Mat, Array | None]:
     space, modes = trace.space, _vertex_modes(trace.space)
     owned, size, corners = space.skeleton.num_owned, len(_trace_components(space)), modes.shape[1]
     numbering = Numbering(space.comm, _coarse_names(trace)[:owned].ravel())
-    starts = [space.extents(c, slice(owned))[0] - space.owned.start for c in _trace_components(space)]
+    starts = [
+        space.extents(c, slice(owned))[0] - space.owned.start for c in _trace_components(space)
+    ]
     columns = np.empty((owned, size, len(modes), corners), dtype=PETSc.IntType)
     values = np.empty(columns.shape, dtype=PETSc.ScalarType)
     lengths = np.zeros(len(trace.fixed), dtype=np.int32)

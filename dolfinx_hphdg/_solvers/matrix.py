@@ -64,7 +64,9 @@ class TraceMatrix:
         cells = skeleton.side_cell[skeleton.mortar_sides[owned:, 0]]
         counts = skeleton.side_start[cells + 1] - skeleton.side_start[cells]
         blocks = self._side_blocks[ranges(skeleton.side_start[cells], counts)]
-        self._strip_sizes = mortars[owned:, 1] * np.diff(offsets_of(blocks["size"])[offsets_of(counts)])
+        self._strip_sizes = mortars[owned:, 1] * np.diff(
+            offsets_of(blocks["size"])[offsets_of(counts)]
+        )
         heads = Router(comm, owners).send(np.stack([mortars[owned:, 0], counts], axis=1))
         blocks = Router(comm, np.repeat(owners, counts)).send(blocks)
         rows = np.searchsorted(mortars[:owned, 0], heads[:, 0]).astype(np.int32)
@@ -106,7 +108,9 @@ class TraceMatrix:
             side_stiffness=self.side_stiffness,
         )
         owners = np.repeat(skeleton.mortar_rank[skeleton.num_owned :], self._strip_sizes)
-        call("hdg_add_strips", self.struct(), *self._remote, Router(space.comm, owners).send(strips))
+        call(
+            "hdg_add_strips", self.struct(), *self._remote, Router(space.comm, owners).send(strips)
+        )
         skeleton.combine(magnitude, np.add, space.mortar_offset - space.traces.start)
         self.magnitude = np.where(magnitude > 0, magnitude, 1)[: len(self.fixed)]
         self.asymmetry = largest(space.comm, asymmetry)
@@ -142,7 +146,11 @@ class TraceMatrix:
 
     def _rows(self, owned: bool, modes: int | None) -> tuple[Array, Array, Array]:
         layout = self.space.layout
-        chosen = (1, _MOST) if modes is None else (layout.num_components - layout.num_cell_components, modes)
+        chosen = (
+            (1, _MOST)
+            if modes is None
+            else (layout.num_components - layout.num_cell_components, modes)
+        )
         lengths = np.empty(len(self.fixed), dtype=np.int32)
         call("hdg_export", self.struct(), owned, *chosen, lengths, None, None)
         starts = offsets_of(lengths)

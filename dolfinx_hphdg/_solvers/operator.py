@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Array
-from .._base.parallel import anywhere, reduce
+from .._base.parallel import anywhere, largest, reduce
 from .._condensation.local import LocalOperator
 from .matrix import TraceMatrix
 from .null_space import NullSpace, remove_null_space
@@ -50,7 +50,11 @@ class Operator:
     """
 
     def __init__(
-        self, local: LocalOperator, fixed: Array, create_solver: Callable[[TraceMatrix], TraceSolver], mass: Callable[[Array], Array]
+        self,
+        local: LocalOperator,
+        fixed: Array,
+        create_solver: Callable[[TraceMatrix], TraceSolver],
+        mass: Callable[[Array], Array],
     ) -> None:
         self.local, self.space, self.fixed = local, local.space, fixed
         self._new_solver, self._mass = create_solver, mass
@@ -88,7 +92,9 @@ class Operator:
             return None
         residual = self.local.residual(load, self._fixed_part(state))
         residual[self.space.traces][self.fixed] = 0
-        scale = self._products(np.abs(self._left), np.abs(residual[None])).max()
+        sizes = np.abs(self._left)
+        sizes += 1e-5 * largest(self.space.comm, sizes)  # The null space has round-off of its own.
+        scale = self._products(sizes, np.abs(residual[None])).max()
         return self._products(self._left, residual[None])[:, 0], float(scale)
 
     @property

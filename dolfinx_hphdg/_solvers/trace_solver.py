@@ -40,7 +40,9 @@ class TraceSolver:
         iterations: Those of the last solve; 1 for the direct solver.
     """
 
-    def __init__(self, matrix: TraceMatrix, settings: Settings, anisotropy: Callable[[], float | None]) -> None:
+    def __init__(
+        self, matrix: TraceMatrix, settings: Settings, anisotropy: Callable[[], float | None]
+    ) -> None:
         self._settings, self._tolerance = settings, methods.tolerance(matrix)
         self._matrix, self._comm = matrix, matrix.space.comm
         self._prefix = settings.prefix or f"hphdg_{next(_prefixes)}_"
@@ -49,9 +51,13 @@ class TraceSolver:
             self._user |= PETSc.Options(self._prefix).getAll()
         automatic = not any(key.startswith(("pc_", "ksp_type", "mat_")) for key in self._user)
         if automatic:
-            self._methods = [methods.direct] if settings.only_direct else methods.choose(matrix, anisotropy)
+            self._methods = (
+                [methods.direct] if settings.only_direct else methods.choose(matrix, anisotropy)
+            )
         else:
-            self._methods = [methods.BY_PC_TYPE.get(self._user.get("pc_type", "lu"), methods.krylov)]
+            self._methods = [
+                methods.BY_PC_TYPE.get(self._user.get("pc_type", "lu"), methods.krylov)
+            ]
         self._x = PETSc.Vec().createMPI(matrix.sizes[0], comm=self._comm)
         self._b = self._x.duplicate()
         self._solvers: dict[bool, PETSc.KSP] = {}
@@ -100,7 +106,9 @@ class TraceSolver:
 
     def _refuse_singular(self, ksp: PETSc.KSP) -> None:
         """Round-off hides a zero pivot, but a singular matrix cannot solve for random data."""
-        rhs = self._matrix.magnitude * np.random.default_rng(0).uniform(0, 1, len(self._matrix.magnitude))
+        rhs = self._matrix.magnitude * np.random.default_rng(0).uniform(
+            0, 1, len(self._matrix.magnitude)
+        )
         residual = self._residual(ksp, rhs, self._apply(ksp, rhs, False), False)
         if largest(self._comm, np.abs(residual) / self._matrix.magnitude) > 0.3:
             raise SolverError(f"The trace system is singular to working precision. {_REMEDY}")
