@@ -23,7 +23,7 @@ from .._reference.cell import Cell
 from .step import SMOOTH, Step
 from .transfer import to_children, widened
 
-_UNOBSERVED = 10.0  # The θ to allow for until a contraction has been seen
+_UNOBSERVED = 20.0  # The θ to allow for until a contraction has been seen
 _WARM_UP = 8  # The cycles that a singularity may take to show its rate
 _MARGIN = 1.5  # On θ − 1, which tends to grow as the degrees do
 _SLOWEST = 0.95  # The largest ρ to extrapolate with
@@ -97,7 +97,7 @@ class Estimator:
         ).tolist()
         best, round_off = goal_value + signed, 64 * EPSILON * gross
         factors = [abs(best - J_k) / (d_k - d) for d_k, J_k in self._contracted(d)]
-        to_come = min(self._still_to_come(best, lambda a, b: abs(a - b)), 2 * _UNOBSERVED * d)
+        to_come = min(self._still_to_come(best, lambda a, b: abs(a - b)), _UNOBSERVED * d)
         value = max(abs(signed) + to_come, np.sqrt(squares), max([0, *factors]) * d, round_off)
         unobserved = reduce(step._comm, np.abs(shares) @ self._unobserved(step, factors))
         bound = max(value, _UNOBSERVED * unobserved)

@@ -16,6 +16,10 @@ class SolverError(RuntimeError):
     result: Any = None
 
 
+class SingularCellError(SolverError, ValueError):
+    """A cell block is singular. That is both a failed solve and a fault of the input."""
+
+
 class SolverWarning(RuntimeWarning):
     """The iterative solver failed, and the direct solver took over."""
 

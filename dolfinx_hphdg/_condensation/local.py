@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, offsets_of
-from .._base.errors import SolverError, point_text
+from .._base.errors import SingularCellError, point_text
 from .._base.parallel import collective
 from .._compiler.integrals import Integral
 from .._compiler.layout import Layout
@@ -83,7 +83,7 @@ class LocalOperator:
             )
             if status == lib.HDG_SINGULAR:
                 where = point_text(self.space.hp._geometry.centres[sweep.c.failed_cell])
-                raise SolverError(
+                raise SingularCellError(
                     f"The cell block is singular in the cell at {where}, so it cannot be condensed: "
                     "the cell's unknowns are not determined by its traces. Check that the "
                     "stabilisation is positive, and that velocity and reaction do not both vanish."

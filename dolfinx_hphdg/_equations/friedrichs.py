@@ -130,7 +130,9 @@ class Friedrichs(System):
     def _given_stabilization(self, stabilization: Any, size: int) -> Expr | None:
         """T if it is given as data."""
         if not isinstance(stabilization, str):
-            return as_data(self.mesh, stabilization, "the stabilization", (size, size))
+            T = as_data(self.mesh, stabilization, "the stabilization", (size, size))
+            self._side_assumptions = [Assumption("The stabilization must not be negative", negative, [T])]
+            return T
         if stabilization not in ("auto", "upwind"):
             raise ValueError(
                 f'stabilization must be "auto", "upwind" or data, not {stabilization!r}.'

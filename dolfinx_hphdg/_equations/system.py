@@ -35,6 +35,7 @@ class System:
     _cell_boundaries: int = 1  # The tag of ds that means every cell's boundary.
     _names: dict[str, int]  # The position of the fields "u", "u_hat" and, if there is one, "sigma".
     _assumptions: Sequence[Assumption] = ()
+    _side_assumptions: Sequence[Assumption] = ()  # Those that hold on cell boundaries
     _default_condition: Condition | None = None
     _default_degree = 2
     _takes_dirichlet = True

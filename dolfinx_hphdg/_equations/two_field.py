@@ -54,6 +54,8 @@ class TwoField(Friedrichs):
         if given is None:
             # Constant on a uniform mesh, which keeps superconvergence, and like 1 / h if graded.
             length = DomainLength(mesh) * ufl.CellDiameter(mesh) / LargestDiameter(mesh)
+            if not self._cell.is_simplex:
+                length /= 3  # With a smaller T, u and σ reach their rates only on fine meshes.
             T = self._godunov(length if stabilization == "auto" else None)
         self._T = T
         sigma, value = self._stacked([self.sigma]), self._stacked([self.u])

@@ -15,7 +15,7 @@ from .._base.arrays import Array
 from .._base.compat import coordinate_map
 from .._base.parallel import rank_offsets
 from .._reference.cell import Cell
-from .names import Numbering, point_names
+from .names import Numbering, point_names, scramble
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ def build_mesh(comm: MPI.Intracomm, cell: Cell, like: Mesh, leaves: Leaves) -> t
     """A DOLFINx mesh that keeps each leaf on its rank, and the leaves in that mesh's order."""
     element = like.ufl_domain().ufl_coordinate_element()
     keys = point_names(leaves.names, cell.vertex_weights(_lattice(cell, element.basix_element)))
+    # A node in the middle of a coarse edge is not the hanging vertex at the same place.
+    keys[:, len(cell.vertices) :] = scramble(keys[:, len(cell.vertices) :])
     numbering = Numbering(comm, keys.ravel())
     cells, x = (
         numbering.numbers.reshape(keys.shape),

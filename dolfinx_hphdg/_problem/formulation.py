@@ -39,6 +39,7 @@ class Formulation:
         self.prescribed: list[Prescribed]
         self.prescribed, self.natural = assign_facets(system, conditions, regions)
         checks = [(Domain(False), assumption) for assumption in system._assumptions]
+        checks += [(Domain(True), assumption) for assumption in system._side_assumptions]
         for condition, part in self.natural:
             a, L, assumptions = system._boundary_terms(condition)
             domain, name = Domain(True, part), f"the {type(condition).__name__} condition"
@@ -61,10 +62,10 @@ class Formulation:
 
     def compile_goal(self, goal: ufl.Form) -> list[Integral]:
         """The integrals of a form that is linear in the system's symbols."""
-        own = {argument.ufl_function_space() for argument in self.system._trials}
+        own = [argument.ufl_function_space() for argument in self.system._trials]
         for integral in goal.integrals():
             arguments = ufl.algorithms.extract_type(integral.integrand(), ufl.Argument)
-            if any(argument.ufl_function_space() not in own for argument in arguments):
+            if any(not any(a.ufl_function_space() is space for space in own) for a in arguments):
                 raise ValueError("The goal uses the symbols of another system.")
         is_users = self.system._default_condition is None
         return self._compile(

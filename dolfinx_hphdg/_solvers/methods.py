@@ -21,25 +21,31 @@ Method = Callable[[PETSc.KSP, TraceMatrix, bool], Options]
 # By dimension, the sizes up to which factoring is faster.
 _DIRECT_UP_TO = {1: np.inf, 2: 30_000, 3: 5_000}
 _DIRECT_COARSE_UP_TO = {1: np.inf, 2: 30_000, 3: 4_000}
+_ROUND_OFF_UP_TO = 80_000
 _MAX_ANISOTROPY = 100
 
 
-def choose(trace: TraceMatrix, anisotropy: Callable[[], float | None]) -> list[Method]:
-    """The methods to try in turn. `anisotropy` gives None if the problem is not elliptic."""
+def choose(trace: TraceMatrix, anisotropy: Callable[[], float | None]) -> Method:
+    """The fastest method, as far as can be told. `anisotropy` gives None if the problem is not elliptic."""
     space, dim = trace.space, trace.space.hp._cell.dim
     is_scalar = space.layout.num_components == space.layout.num_cell_components + 1
     if space.num_dofs <= _DIRECT_UP_TO[dim] or (dim == 2 and not is_scalar):
-        return [direct]
+        return direct
     ratio = anisotropy()
     if ratio is not None and ratio <= _MAX_ANISOTROPY and not _has_constant_mortars(trace):
-        return [multigrid, direct]
+        return multigrid
     # In 2D factoring is cheap, and a flow that circulates defeats the sweep.
     is_transport = space.layout.num_components == 2 and trace.asymmetry > 0.9
-    return [downwind, direct] if ratio is None and is_transport and dim == 3 else [direct]
+    return downwind if ratio is None and is_transport and dim == 3 else direct
 
 
 def tolerance(trace: TraceMatrix) -> float:
-    """A thousandth of the least relative error that this mesh and these degrees could have."""
+    """A thousandth of the least relative error that this mesh and these degrees could have.
+
+    A small system is cheap to solve to round-off.
+    """
+    if trace.space.num_dofs <= _ROUND_OFF_UP_TO:
+        return 1e-14
     hp = trace.space.hp
     least = _cells_across(trace) ** -(largest(hp._comm, hp.degrees) + 1)
     return float(np.clip(least / 1000, 1e-13, 1e-10))
@@ -59,6 +65,16 @@ def _has_constant_mortars(trace: TraceMatrix) -> bool:
 def direct(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """MUMPS."""
     ksp.setOperators(trace.aij())
+    return _mumps(trace)
+
+
+def regularized(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
+    """MUMPS on a slightly shifted matrix. Refinement then solves a singular, consistent system."""
+    matrix = trace.aij()
+    shifted, shift = matrix.duplicate(copy=True), matrix.createVecLeft()
+    shift.array[:] = 1e-12 * trace.magnitude
+    shifted.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
+    ksp.setOperators(matrix, shifted)
     return _mumps(trace)
 
 

@@ -71,16 +71,27 @@ class Operator:
                 rhs = self.local.reduce(load, state, transposed)[0]
         if self._null is not None:
             with clock.phase("solve"):
-                left, right = (self._right, self._left) if transposed else (self._left, self._right)
+                left = self._right if transposed else self._left
                 excess = self._products(left, rhs[None])[:, 0]
                 load = (
                     load - np.linalg.solve(self._products(left, self._means), excess) @ self._means
                 )
                 rhs = self.local.reduce(load, state, transposed)[0]
         self._finish(load, rhs, state, clock, transposed)
+        self._remove_means(state, transposed)
+
+    def _remove_means(self, state: Array, transposed: bool) -> None:
         if self._null is not None:
+            free = self._left if transposed else self._right
             means = self._products(self._means, state[None])[:, 0]
-            state -= np.linalg.solve(self._products(self._means, right), means) @ right
+            state -= np.linalg.solve(self._products(self._means, free), means) @ free
+
+    def _is_harmless(self, traces: Array) -> bool:
+        """Whether traces of size one leave the cells alone, as redundant multipliers do."""
+        state = self._spread(traces, np.zeros(self.space.size))
+        self.local.recover(np.zeros(self.space.size), state)
+        self._remove_means(state, False)
+        return largest(self.space.comm, np.abs(state[self.space.cells])) < 1e-6
 
     def release(self) -> None:
         """Free the trace matrix and its factors."""
@@ -119,7 +130,7 @@ class Operator:
         with clock.phase("solve"):
             space.sum_shared(rhs)
             rhs[space.traces][self.fixed] = 0
-            step = self._solver.solve(rhs[space.owned], transposed)
+            step = self._solver.solve(rhs[space.owned], transposed, self._is_harmless)
             self.iterations = self._solver.iterations
             state[space.traces] += self._spread(step, rhs)[space.traces] * ~self.fixed
         with clock.phase("recover"):

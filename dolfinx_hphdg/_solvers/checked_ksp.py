@@ -1,0 +1,127 @@
+"""One PETSc solver, whose answers are checked."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.arrays import Array
+from .._base.errors import SolverError
+from .._base.parallel import anywhere, largest
+from . import methods
+from .matrix import TraceMatrix
+
+
+class SingularError(SolverError):
+    """The trace matrix is singular to working precision."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "The trace system is singular to working precision. Check that the conditions "
+            "determine the solution in every connected piece of the mesh."
+        )
+
+
+class CheckedKSP:
+    """A method, set up for the trace matrix or its transpose with the user's options on top."""
+
+    def __init__(
+        self, trace: TraceMatrix, method: methods.Method, transposed: bool, prefix: str, options: Mapping[str, Any]
+    ) -> None:
+        self._comm, self._magnitude, self._method = trace.space.comm, trace.magnitude, method
+        self._x = PETSc.Vec().createMPI(trace.sizes[0], comm=self._comm)
+        self._b = self._x.duplicate()
+        self._ksp = ksp = PETSc.KSP().create(self._comm)
+        ksp.setOptionsPrefix(prefix)
+        defaults = {"ksp_rtol": methods.tolerance(trace)} | method(ksp, trace, transposed)
+        for matrix in ksp.getOperators():
+            matrix.setOptionsPrefix(prefix)
+        with _options(prefix, {**defaults, **options}):
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+        self.iterations = 0
+        if method is methods.direct:
+            # Round-off hides a zero pivot, but a singular matrix cannot solve for random data.
+            rhs = self._random_rhs()
+            if self._size(self._residual(rhs, self._apply(rhs, False), False)) > 0.3:
+                raise SingularError()
+
+    def solve(self, rhs: Array, transposed: bool) -> Array:
+        """The solution. That of a direct solver is refined until its residual is round-off."""
+        x = self._apply(rhs, transposed)
+        self.iterations = self._ksp.getIterationNumber()
+        if self._ksp.getType() != "preonly":
+            return x
+        for step in range(6):
+            residual = self._residual(rhs, x, transposed)
+            error = self._size(residual)
+            if error <= (1e-14 if step < 3 else 1e-11) * largest(self._comm, np.abs(x)):
+                if self._method is methods.regularized and error > 1e-7 * self._size(rhs):
+                    raise SingularError()
+                return x
+            x = x + self._apply(residual, transposed)
+        if self._method in (methods.direct, methods.regularized):
+            raise SingularError()
+        raise SolverError(
+            f"One application of the {self._ksp.getPC().getType()} preconditioner does not solve "
+            "the trace system. Choose an iterative ksp_type, or the direct solver."
+        )
+
+    def weakest_mode(self) -> Array:
+        """A mixture of the null vectors, by inverse iteration with the regularized factors."""
+        x = self._apply(self._random_rhs(), False)
+        for _ in range(2):
+            x = self._apply(self._magnitude * x / largest(self._comm, np.abs(x)), False)
+        return x / largest(self._comm, np.abs(x))
+
+    def _random_rhs(self) -> Array:
+        return self._magnitude * np.random.default_rng(self._comm.rank).random(len(self._magnitude))
+
+    def _size(self, rhs: Array) -> float:
+        return largest(self._comm, np.abs(rhs) / self._magnitude)
+
+    def _apply(self, rhs: Array, transposed: bool) -> Array:
+        ksp = self._ksp
+        self._b.array[:] = rhs
+        (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
+        x, reason = self._x.array_r.real.copy(), ksp.getConvergedReason()
+        if reason >= 0 and not anywhere(self._comm, ~np.isfinite(x)):
+            return x
+        failure = int(largest(self._comm, max(ksp.getPC().getFailedReason(), 0)))
+        if failure == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            raise SolverError(
+                "The factors of the trace system do not fit in memory. Use fewer unknowns, or "
+                "raise mat_mumps_icntl_14 in petsc_options."
+            )
+        if self._method in (methods.direct, methods.regularized) and ksp.getType() == "preonly":
+            raise SingularError()
+        name = next((k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason), reason)
+        raise SolverError(
+            f"The {ksp.getType()} solver for the trace system did not converge ({name} after "
+            f'{ksp.getIterationNumber()} iterations). petsc_options={{"pc_type": "lu"}} chooses '
+            "the direct solver."
+        )
+
+    def _residual(self, rhs: Array, x: Array, transposed: bool) -> Array:
+        self._x.array[:] = x
+        matrix = self._ksp.getOperators()[0]
+        (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
+        return rhs - self._b.array_r.real
+
+
+@contextmanager
+def _options(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
+    """Put options into PETSc's database for a while."""
+    database = PETSc.Options(prefix)
+    added = [key for key in values if not database.hasName(key)]
+    for key in added:
+        database[key] = values[key]
+    try:
+        yield
+    finally:
+        for key in added:
+            del database[key]

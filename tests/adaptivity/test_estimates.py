@@ -1,0 +1,136 @@
+"""The adjoint identity, and a stopping test that means what it says."""
+
+import e3_battery
+import exact
+import hp1_advection
+import more_problems
+import numpy as np
+import pytest
+import ufl
+from dolfinx.mesh import create_rectangle
+from meshes import WORLD, random_hp, scrambled, side_tags, unit
+
+import dolfinx_hphdg as hdg
+
+
+def adapt(problem, **options):
+    return hdg.adapt(problem, progress=False, **options)
+
+
+def two_fields(mesh):
+    x, u = ufl.SpatialCoordinate(mesh), exact.smooth(mesh)
+    system = hdg.systems.convection_diffusion(mesh, x, 0.3, u)
+    problem = hdg.Problem(system, [hdg.Dirichlet(u, [1, 3]), hdg.Robin(1, u)], facet_tags=side_tags(mesh))
+    goal = (x[1] * system.u + system.sigma[0]) * problem.dx + x[0] * system.u_hat * problem.ds
+    return problem, goal + (1 + x[1] ** 2) * system.flux * problem.ds(1)
+
+
+def one_field(mesh):
+    problem = exact.advection(mesh, exact.smooth(mesh))
+    x = ufl.SpatialCoordinate(mesh)
+    return problem, x[0] * problem.system.u * problem.dx + x[1] * problem.system.flux * problem.ds
+
+
+def point_in_a_solid(mesh):
+    u = exact.vector(exact.smooth, mesh, mesh.topology.dim)
+    problem = hdg.Problem(hdg.systems.elasticity(mesh, 1, 0.3, u), [hdg.Dirichlet(u)])
+    return problem, hdg.PointValue([0.3, 0.4, 0.6][: len(u)], 1)
+
+
+def floating(mesh):
+    x = ufl.SpatialCoordinate(mesh)
+    problem = hdg.Problem(hdg.systems.diffusion(mesh, 1 + x[0], x[1] - 0.5))
+    return problem, x[1] ** 3 * problem.system.u * problem.dx
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize("create", [two_fields, one_field, point_in_a_solid, floating])
+def test_the_adjoint_estimate_is_what_enrichment_adds(create, cell):
+    mesh = scrambled(cell, 1 if cell == "tetrahedron" else 3)
+    problem, goal = create(mesh)
+    hp = random_hp(mesh, 0, (1, 2), 1)
+    result = adapt(problem, goal=goal, hp_mesh=hp, max_cycles=1)
+    values = [problem.solve(hp.degrees + k, hp).integrate(goal) for k in (0, 1)]
+    assert abs(values[1] - values[0]) > 1e-9
+    assert result.signed_estimate == pytest.approx(values[1] - values[0], abs=1e-12)
+    assert result.corrected_value == pytest.approx(values[1], abs=1e-12)
+    assert result.history[0].goal_value == pytest.approx(values[0], abs=1e-12)
+    shares = exact.integral(result.indicators / ufl.CellVolume(hp.mesh) * ufl.dx) if cell != "quadrilateral" else np.inf
+    assert shares >= abs(result.signed_estimate) * (1 - 1e-9)
+
+
+def test_the_adjoint_solution():
+    """For the goal (f, u), the adjoint of Poisson's equation solves it with the source f."""
+    mesh = unit("triangle", 2)
+    x, y = ufl.SpatialCoordinate(mesh)
+    z = x * (1 - x) * y * (1 - y)
+    problem = hdg.Problem(hdg.systems.diffusion(mesh, 1, 1), [hdg.Dirichlet(0)])
+    result = adapt(problem, goal=-ufl.div(ufl.grad(z)) * problem.system.u * problem.dx, degree=3, max_cycles=1)
+    assert exact.integral(ufl.inner(result.adjoint - z, result.adjoint - z) * ufl.dx) < 1e-24
+
+
+@pytest.mark.parametrize("atol", [1e-1, 5e-2, 3e-2])
+@pytest.mark.parametrize("refinement", ["hanging", "conforming"])
+def test_trust_at_a_discontinuity(atol, refinement):
+    case = hp1_advection.create()
+    result = adapt(case.problem, atol=atol, refinement=refinement)
+    assert result.converged
+    assert case.error(result.solution) < 2 * atol
+
+
+@pytest.mark.parametrize("atol", [3e-2, 1e-2, 3e-3, 1e-3])
+def test_trust_at_kelloggs_singularity(atol):
+    """u grows like r^0.1 at the centre of a checkerboard, and enrichment shows a 25th of the error."""
+    g, rho, sigma, pi = 0.1, np.pi / 4, -14.92256510455152, np.pi
+    mesh = create_rectangle(WORLD, [[-1, -1], [1, 1]], [4, 4])
+    x, y = ufl.SpatialCoordinate(mesh)
+
+    def u(x):
+        angle = np.arctan2(x[1], x[0]) % (2 * pi)
+        quadrant = np.minimum(angle // (pi / 2), 3).astype(int)
+        size = np.cos(g * np.array([pi / 2 - sigma, rho, sigma, pi / 2 - rho]))
+        phase = np.array([rho - pi / 2, sigma - pi, -pi - rho, -1.5 * pi - sigma])
+        return np.hypot(x[0], x[1]) ** g * size[quadrant] * np.cos(g * (angle + phase[quadrant]))
+
+    system = hdg.systems.diffusion(mesh, ufl.conditional(x * y > 0, 161.4476387975881, 1))
+    result = adapt(hdg.Problem(system, [hdg.Dirichlet(u)]), atol=atol)
+    assert result.converged
+    assert result.solution.l2_error(u) < 2 * atol
+
+
+def test_trust_in_the_battery():
+    case = e3_battery.create()
+    for goal, value, atol in [(case.goal, case.goal_value, 0.3), (case.problem.system.u * case.problem.dx, 20745.784, 3)]:
+        result = adapt(case.problem, atol=atol, goal=goal)
+        assert result.converged
+        assert abs(result.solution.integrate(goal) - value) < 2 * atol
+    result, reference = adapt(case.problem, atol=15), adapt(case.problem, atol=1.5, refinement="hanging")
+    points = np.random.default_rng(0).random((20000, 2)) * [8.4, 24]
+    squares = (result.solution.eval(points) - reference.solution.eval(points)) ** 2
+    assert result.converged
+    assert np.sqrt(8.4 * 24 * squares.mean()) < 2 * 15
+
+
+@pytest.mark.parametrize("sharpness", [1e3, 1e5])
+def test_trust_with_a_peak_between_the_quadrature_points(sharpness):
+    case = more_problems.peak(sharpness=sharpness, centre=(0.56, 0.617))
+    result = adapt(case.problem, atol=1e-4)
+    assert result.converged
+    assert result.solution.l2_error(case.exact) < 2e-4
+    assert result.solution.l2_error(0) == pytest.approx(np.sqrt(np.pi / 2 / sharpness), abs=2e-4)
+
+
+@pytest.mark.parametrize("by_reaction", [False, True])
+@pytest.mark.parametrize("atol", [1e-3, 1e-6])
+def test_trust_with_a_layer_that_the_mesh_cannot_see(atol, by_reaction):
+    mesh, width = unit("interval", 4), 1e-7
+    system = hdg.systems.convection_diffusion(mesh, 1, width)
+    if by_reaction:
+        system = hdg.systems.diffusion(mesh, width**2, reaction=1)
+    result = adapt(hdg.Problem(system, [hdg.Dirichlet(ufl.SpatialCoordinate(mesh)[0])]), atol=atol)
+    depth = np.geomspace(1e-4 * width, 1, 5000)
+    errors = result.solution.eval(1 - depth[:, None]) - np.exp(-depth / width)
+    assert result.converged
+    assert np.sqrt(np.trapezoid(errors**2, depth)) < 2 * atol
+    assert (result.solution.hp_mesh._geometry.diameters.min() < 100 * width) == (atol < width**0.5)

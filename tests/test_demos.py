@@ -1,0 +1,158 @@
+"""The demos reach their published numbers and their targets."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import cavity
+import cooks_membrane
+import e1_corner
+import e2_anisotropy
+import e3_battery
+import experiment
+import fichera
+import hb1_boundary_layer
+import hp1_advection
+import more_problems
+import numpy as np
+import own_system
+import pytest
+import transport
+from dolfinx.mesh import CellType
+
+import dolfinx_hphdg as hdg
+
+DEMOS = Path(__file__).parents[1] / "demos"
+
+
+@pytest.mark.parallel(2)
+def test_first_steps(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    names = runpy.run_path(DEMOS / "first_steps.py")
+    assert names["error"] <= 1e-8
+    assert names["result"].solution.num_dofs <= 3000
+    assert {path.name for path in (folder / "output").iterdir()} == {"corner.vtu", "corner.png"}
+
+
+@pytest.mark.parametrize(
+    ("create", "atol", "most"),
+    [
+        (hb1_boundary_layer.create, 1e-5, 25_000),
+        (more_problems.front, 1e-4, 25_000),
+        (hp1_advection.create, 2e-2, 12_000),
+        (more_problems.crack, 1e-8, 3_500),
+    ],
+)
+def test_accuracy_per_unknown(create, atol, most):
+    case = create()
+    result = hdg.adapt(case.problem, atol, refinement=case.refinement, progress=False)
+    assert result.converged
+    assert case.error(result.solution) <= atol
+    assert result.solution.num_dofs <= most
+
+
+@pytest.mark.parametrize(
+    ("create", "points"),
+    [
+        (e1_corner.create, [(562, 4.1e-2), (1084, 7.3e-3), (2200, 1.4e-3)]),
+        (hb1_boundary_layer.create, [(4475, 1.0e-3), (28553, 1.1e-4)]),
+        (more_problems.front, [(27224, 5.1e-2)]),
+        (hp1_advection.create, [(8309, 2.9e-2), (16619, 2.2e-2)]),
+    ],
+)
+def test_the_papers_method(create, points):
+    """The points come from an independent NumPy code, with other quadrature for rough data."""
+    limit = int(1.05 * points[-1][0])
+    result, errors = experiment.run(create("upwind"), "jump", 0.01, max_dofs=limit, progress=False)
+    sizes = np.array([cycle.num_dofs for cycle in result.history])
+    for size, error in points:
+        nearest = np.abs(sizes - size).argmin()
+        assert sizes[nearest] == pytest.approx(size, rel=0.05)
+        assert 1 / 1.6 < errors[nearest] / error < 1.6
+
+
+@pytest.mark.parametrize(
+    ("create", "atol"),
+    [
+        (e1_corner.create, 1e-5),
+        (e3_battery.create, 5e-2),
+        (hp1_advection.create, 1e-7),
+        *((lambda e=e: hb1_boundary_layer.create(epsilon=e), 1e-8) for e in (1e-2, 1e-3, 1e-4)),
+    ],
+)
+def test_goal_values(create, atol):
+    case = create()
+    result = hdg.adapt(case.problem, atol, goal=case.goal, refinement=case.refinement, progress=False)
+    assert result.converged
+    assert result.history[-1].goal_value == pytest.approx(case.goal_value, abs=2 * atol)
+
+
+def test_anisotropy():
+    case = e2_anisotropy.create()
+    points, values = np.array([[0.51, 0.5], [0.21, 0.2]]), [0.654114, 0.730176]
+    assert case.exact(points.T) == pytest.approx(values, abs=1e-6)
+    result = hdg.adapt(case.problem, 1e-5, goal=hdg.PointValue(points[0]), progress=False)
+    assert result.solution.eval(points[:1]) == pytest.approx(values[:1], abs=2e-5)
+    for ratio in (10, 1000):
+        case = e2_anisotropy.create(ratio=ratio)
+        solution = hdg.adapt(case.problem, 2e-3, progress=False).solution
+        assert case.error(solution) < 4e-3
+        assert solution.integrate(case.goal) == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("name", ["e1_corner", "e2_anisotropy", "e3_battery", "hp1_advection", "hb1_boundary_layer"])
+def test_experiments_run_every_approach(name, folder, monkeypatch):
+    monkeypatch.setattr(hdg._io.raster, "_PIXELS", {2: 60})
+    arguments = ["--approach", "all", "--omega", "0.1", "--max-cycles", "2", "--output", str(folder)]
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(DEMOS / f"{name}.py", run_name="__main__")
+    e1_corner.MPI.COMM_WORLD.barrier()
+    assert len(list(folder.glob("*.png"))) == len(list(folder.glob("*.vtu"))) == 3
+
+
+def test_exponential_convergence_on_the_l_shape():
+    case = more_problems.l_shape(cell_type=CellType.quadrilateral)
+    result, errors = experiment.run(case, atol=1e-9, progress=False)
+    roots = np.cbrt([cycle.num_dofs for cycle in result.history])
+    slope, intercept = np.polyfit(roots, np.log(errors), 1)
+    assert slope < -1
+    assert np.abs(np.log(errors) - slope * roots - intercept).max() < 1.5
+    assert errors[-1] < 2e-9
+
+
+@pytest.mark.parallel(2)
+def test_cooks_membrane():
+    result = cooks_membrane.solve()
+    assert result.converged
+    assert result.history[-1].goal_value == pytest.approx(23.97, abs=5e-3)
+
+
+@pytest.mark.parallel(2)
+def test_fichera():
+    """The solution has the symmetry of its corner."""
+    result = fichera.solve(rtol=1e-2)
+    values = result.solution.eval([[0.3, -0.2, -0.6], [-0.6, 0.3, -0.2], [-0.2, -0.6, 0.3]])
+    assert result.converged
+    assert result.history[-1].num_cells > 7
+    assert values == pytest.approx(values[0], rel=1e-8)
+
+
+def test_cavity():
+    """−0.20519 is the known velocity at the centre of the Stokes cavity."""
+    solution = hdg.adapt(cavity.create(), atol=1e-3, progress=False).solution
+    assert solution.eval([[0.5, 0.5]])[0] == pytest.approx([-0.20519, 0], abs=1e-4)
+
+
+def test_own_system_and_transport_conserve():
+    problem = own_system.create()
+    solution = hdg.adapt(problem, atol=1e-3, progress=False).solution
+    lost, gained = (solution.integrate(flux * problem.ds) for flux in problem.system.flux)
+    assert lost == pytest.approx(-gained, rel=1e-10)
+    assert 0.5 < gained < 0.8  # An ideal counterflow exchanger with these data passes 4 / 5.
+    assert solution.eval([[1, 0.3]]).sum() == pytest.approx(1, abs=2e-3)
+
+    problem = transport.create()
+    solution = hdg.adapt(problem, atol=1e-2, progress=False).solution
+    assert solution.integrate(problem.system.flux * problem.ds) == pytest.approx(0, abs=1e-12)
+    assert 0.1 < solution.eval(np.linspace([2, 0], [2, 1], 50)).max() < 1
