@@ -41,7 +41,7 @@ class Inherited:
             space.mesh.topology.create_entity_permutations()
             permutations = space.mesh.topology.get_cell_permutation_info()[:count]
             if count:
-                space.element.Tt_apply(dofs.reshape(-1), permutations, 1)
+                _to_reference(space.mesh, space.ufl_element(), dofs, permutations)
         return Inherited(cell, degree, lineage, dofs, _modal(cell, degree, space.ufl_element()))
 
     @staticmethod
@@ -74,6 +74,21 @@ def read_values(function: fem.Function) -> Array:
     if not np.isfinite(values).all():
         raise ValueError(f"The function {function.name!r} has values that are NaN or infinite.")
     return values
+
+
+def _to_reference(mesh: Any, element: Any, dofs: Array, permutations: Array) -> None:
+    """Undo DOLFINx's transformations in place, part by part: it cannot do a mixed element's."""
+    if element.is_mixed:
+        ends = np.cumsum([sub.dim for sub in element.sub_elements])
+        for sub, part in zip(element.sub_elements, np.split(dofs, ends[:-1], axis=1), strict=True):
+            _to_reference(mesh, sub, part, permutations)
+        return
+    scalar = element.sub_elements[0] if element.sub_elements else element
+    compiled = fem.finiteelement(mesh.topology.cell_type, scalar, np.float64)
+    if compiled.needs_dof_transformations:
+        flat = dofs.flatten()
+        compiled.Tt_apply(flat, permutations, element.block_size)
+        dofs[:] = flat.reshape(dofs.shape)
 
 
 def _modal(cell: Cell, degree: int, element: Any) -> Array:

@@ -12,6 +12,10 @@ from mpi4py import MPI
 from .._base.parallel import collective
 
 
+class MissingFileError(FileNotFoundError, ValueError):
+    """A path that names no file is bad input, like any other."""
+
+
 @contextmanager
 def replacing(comm: MPI.Intracomm, path: Path) -> Iterator[Path]:
     """Gives all ranks one temporary name, which becomes `path` if the block succeeds.

@@ -4,7 +4,6 @@ import codecs
 import itertools
 import re
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from dolfinx import cpp
 from .._base.arrays import Array
 from .._reference.cell import Cell, reference_cell
 from .files import optional_import
+from .mesh_arrays import MeshArrays, Tagged
 
 _SHAPES = {
     "vertex": "point",
@@ -24,30 +24,11 @@ _SHAPES = {
     "tetra": "tetrahedron",
     "hexahedron": "hexahedron",
 }
-_IN_VTK_ORDER = ("quad8", "tetra10", "hexahedron20", "hexahedron27")  # meshio reorders these.
+_SERENDIPITY = {"quad8": 9, "hexahedron20": 27}
+_IN_VTK_ORDER = ("tetra10", "hexahedron20", "hexahedron27")  # meshio reorders these.
 
 
-@dataclass(frozen=True)
-class Tagged:
-    """Entities by their vertices with one value each, and the values in each overlapping group."""
-
-    vertices: Array
-    values: Array
-    members: dict[int, list[int]]
-
-
-@dataclass(frozen=True)
-class GmshMesh:
-    """Cells in DOLFINx's node order, with the tags of cells and of facets."""
-
-    cell: Cell
-    x: Array
-    cells: Array
-    tags: list[Tagged]
-    groups: dict[str, tuple[int, int]]
-
-
-def read_gmsh(path: Path) -> GmshMesh:
+def read_gmsh(path: Path) -> MeshArrays:
     """The cells of the highest dimension in a file."""
     mesh, groups, entity_groups = _parse(path)
     dim = max((block.dim for block in mesh.cells if len(block.data)), default=0)
@@ -62,16 +43,14 @@ def read_gmsh(path: Path) -> GmshMesh:
         )
     cell = reference_cell(_shape(kinds[0]))
     cells = np.concatenate([_ordered(b) for b in mesh.cells if b.type == kinds[0]])
-    if cells.min() < 0 or cells.max() >= len(mesh.points):
-        raise ValueError(f"{path} has cells with nodes that it does not define.")
     # Format 2.2 repeats a cell for each group that it is in.
     corners = np.sort(cells[:, : len(cell.vertices)], axis=1)
     cells = cells[np.sort(np.unique(corners, axis=0, return_index=True)[1])]
     x = mesh.points
-    if kinds[0] in ("quad8", "hexahedron20"):
+    if kinds[0] in _SERENDIPITY and cells.min() >= 0:
         x, cells = _complete_serendipity(cell, x, cells)
     tags = [_tagged(mesh, entity_groups, shape, groups) for shape in (cell, cell.facet)]
-    return GmshMesh(cell, x, cells.astype(np.int64), tags, groups)
+    return MeshArrays(cell.name, x, cells.astype(np.int64), tags, groups)
 
 
 def _parse(path: Path) -> tuple[Any, dict[str, tuple[int, int]], Any]:
@@ -159,7 +138,9 @@ def _ordered(block: Any) -> Array:
     if block.dim == 0:
         return block.data
     permutation = cpp.io.perm_vtk if block.type in _IN_VTK_ORDER else cpp.io.perm_gmsh
-    return block.data[:, permutation(cpp.mesh.to_type(_shape(block.type)), block.data.shape[1])]
+    count = block.data.shape[1]  # A serendipity cell has the first nodes of the full one.
+    full = _SERENDIPITY.get(block.type, count)
+    return block.data[:, permutation(cpp.mesh.to_type(_shape(block.type)), full)[:count]]
 
 
 def _tagged(

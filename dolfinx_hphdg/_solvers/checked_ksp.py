@@ -37,8 +37,14 @@ class CheckedKSP:
         self._ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(prefix)
         defaults = {"ksp_rtol": methods.tolerance(trace)} | method(ksp, trace, transposed)
-        for matrix in ksp.getOperators():
+        self._scale: Array | float = 1.0
+        if method in methods.DIRECT:  # Pivoting should not depend on units.
+            self._x.array[:] = self._scale = 2 ** np.rint(-np.log2(trace.magnitude) / 2)
+        for matrix in {matrix.handle: matrix for matrix in ksp.getOperators()}.values():
             matrix.setOptionsPrefix(prefix)
+            if method in methods.DIRECT:
+                matrix.diagonalScale(self._x, self._x)
+                matrix.setOption(PETSc.Mat.Option.SYMMETRIC, trace.symmetric)
         with _options(prefix, {**defaults, **options}):
             ksp.setFromOptions()
             ksp.setUp()
@@ -64,7 +70,7 @@ class CheckedKSP:
                     raise SingularError()
                 return x
             x = x + self._apply(residual, transposed)
-        if self._method in (methods.direct, methods.regularized):
+        if self._method in methods.DIRECT:
             raise SingularError()
         raise SolverError(
             f"One application of the {self._ksp.getPC().getType()} preconditioner does not solve "
@@ -86,9 +92,9 @@ class CheckedKSP:
 
     def _apply(self, rhs: Array, transposed: bool) -> Array:
         ksp = self._ksp
-        self._b.array[:] = rhs
+        self._b.array[:] = rhs * self._scale
         (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
-        x, reason = self._x.array_r.real.copy(), ksp.getConvergedReason()
+        x, reason = self._x.array_r.real * self._scale, ksp.getConvergedReason()
         if reason >= 0 and not anywhere(self._comm, ~np.isfinite(x)):
             return x
         failure = int(largest(self._comm, max(ksp.getPC().getFailedReason(), 0)))
@@ -97,7 +103,7 @@ class CheckedKSP:
                 "The factors of the trace system do not fit in memory. Use fewer unknowns, or "
                 "raise mat_mumps_icntl_14 in petsc_options."
             )
-        if self._method in (methods.direct, methods.regularized) and ksp.getType() == "preonly":
+        if self._method in methods.DIRECT and ksp.getType() == "preonly":
             raise SingularError()
         name = next((k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason), reason)
         raise SolverError(
@@ -107,10 +113,10 @@ class CheckedKSP:
         )
 
     def _residual(self, rhs: Array, x: Array, transposed: bool) -> Array:
-        self._x.array[:] = x
+        self._x.array[:] = x / self._scale
         matrix = self._ksp.getOperators()[0]
         (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
-        return rhs - self._b.array_r.real
+        return rhs - self._b.array_r.real / self._scale
 
 
 @contextmanager

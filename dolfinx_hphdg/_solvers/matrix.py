@@ -126,8 +126,12 @@ class TraceMatrix:
         """Add to the diagonal."""
         call("hdg_add_diagonal", self.struct(), diagonal)
 
-    def aij(self, modes: int | None = None) -> PETSc.Mat:
-        """A copy in PETSc's format; with `modes`, only among so many modes of each component."""
+    def aij(self, transposed: bool) -> PETSc.Mat:
+        """A copy in PETSc's format."""
+        return self._aij(None).transpose(PETSc.Mat()) if transposed else self._aij(None)
+
+    def _aij(self, modes: int | None) -> PETSc.Mat:
+        """With `modes`, only the entries among so many modes of each component."""
         parts = [self._rows(owned, modes) for owned in (True, False)[: self.space.comm.size]]
         arrays = parts[0] if len(parts) == 1 else tuple(parts)
         matrix = PETSc.Mat().createAIJWithArrays(self.sizes, arrays, comm=self.space.comm)
@@ -136,7 +140,7 @@ class TraceMatrix:
 
     def galerkin(self, linear: PETSc.Mat) -> PETSc.Mat:
         """Pᵀ A P, for a P that has entries only in the rows of the linear modes."""
-        product = self.aij(self.space.hp._cell.facet.num_modes(1)).ptap(linear)
+        product = self._aij(self.space.hp._cell.facet.num_modes(1)).ptap(linear)
         return product.duplicate(copy=True)  # The product itself holds on to its factors.
 
     @cached_property

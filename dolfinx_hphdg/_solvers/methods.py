@@ -64,13 +64,13 @@ def _has_constant_mortars(trace: TraceMatrix) -> bool:
 
 def direct(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """MUMPS."""
-    ksp.setOperators(trace.aij())
+    ksp.setOperators(trace.aij(transposed))
     return _mumps(trace)
 
 
 def regularized(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """MUMPS on a slightly shifted matrix. Refinement then solves a singular, consistent system."""
-    matrix = trace.aij()
+    matrix = trace.aij(transposed)
     shifted, shift = matrix.duplicate(copy=True), matrix.createVecLeft()
     shift.array[:] = 1e-12 * trace.magnitude
     shifted.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
@@ -85,13 +85,15 @@ def _mumps(trace: TraceMatrix) -> Options:
         "pc_factor_mat_solver_type": "mumps",
         # The AMF ordering in 2D, and MUMPS's own choice in 3D
         "mat_mumps_icntl_7": 2 if trace.space.hp._cell.dim < 3 else 7,
+        # CheckedKSP scales instead. MUMPS's own scaling can write past the end of a work array.
+        "mat_mumps_icntl_8": 0,
         "mat_mumps_icntl_14": 100,  # Room for the fill that pivoting adds
     }
 
 
 def krylov(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """For a preconditioner of the user's."""
-    ksp.setOperators(trace.aij())
+    ksp.setOperators(trace.aij(transposed))
     return _iteration(trace, 10_000) | {"ksp_rtol": 1e-13}
 
 
@@ -163,4 +165,4 @@ def _prefixed(prefix: str, options: Options) -> Options:
 
 
 BY_PC_TYPE: dict[str, Method] = {"lu": direct, "cholesky": direct, "mg": multigrid, "sor": downwind}
-RELAXING = (multigrid, downwind)
+DIRECT = (direct, regularized)

@@ -65,7 +65,7 @@ class TraceSolver:
             if not is_harmless(self._solver(False).weakest_mode()):
                 raise
         except SolverError as error:
-            if not self._automatic or self._method not in methods.RELAXING:
+            if not self._automatic or self._method in methods.DIRECT:
                 raise
             warn(f"{error} The direct solver takes over.", SolverWarning)
             self._method, self._solvers, self._settings.only_direct = methods.direct, {}, True
@@ -79,8 +79,9 @@ class TraceSolver:
         return self._solvers[transposed]
 
     def _solve(self, rhs: Array, transposed: bool) -> Array:
-        # Relaxation follows the flow, so for the transpose it needs a solver of its own.
-        own = transposed and self._method in methods.RELAXING
+        # MUMPS's factors serve the transpose too. Other solvers cannot be relied on for that.
+        is_mumps = self._user.get("pc_factor_mat_solver_type", "mumps") == "mumps"
+        own = transposed and not (self._method in methods.DIRECT and is_mumps)
         try:
             solver = self._solver(own)
             x = solver.solve(rhs, transposed and not own)

@@ -1,0 +1,111 @@
+"""ParaView files, read back with VTK, and pictures."""
+
+from xml.etree import ElementTree
+
+import exact
+import numpy as np
+import pytest
+import ufl
+from meshes import CELLS, DIMENSION, WORLD, curved, random_hp, scrambled, tags_by, unit
+
+import dolfinx_hphdg as hdg
+
+
+def read(path):
+    reader = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutput()
+
+
+def array(data, name):
+    return pytest.importorskip("vtkmodules.util.numpy_support").vtk_to_numpy(data.GetArray(name))
+
+
+def sample(grid, name):
+    """VTK's own interpolation at one inner point of each cell."""
+    reference = pytest.importorskip("vtkmodules.vtkCommonCore").reference
+    points, values, nodal = [], [], array(grid.GetPointData(), name)
+    for index in range(grid.GetNumberOfCells()):
+        cell = grid.GetCell(index)
+        count = cell.GetNumberOfPoints()
+        x, weights = [0.0] * 3, [0.0] * count
+        cell.EvaluateLocation(reference(0), [0.21, 0.33, 0.14], x, weights)
+        points.append(x)
+        values.append(np.array(weights) @ nodal[[cell.GetPointId(k) for k in range(count)]])
+    return np.array(points), np.array(values)
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize("bent", [False, True])
+@pytest.mark.parametrize("cell", CELLS)
+def test_vtk_shows_the_exact_fields(cell, bent, folder):
+    dim = DIMENSION[cell]
+    n = 2 if dim < 3 else 1
+    mesh = curved(cell, n, 2, lambda x: x + 0.2 * np.roll(x, 1, 1) ** 2) if bent else scrambled(cell, n)
+    tags = tags_by(mesh, dim, lambda x: 3 + (x[0] > 0.5))
+    problem = exact.poisson(mesh, exact.smooth(mesh), cell_tags=tags)
+    hp = random_hp(mesh, 0, (0, 9 if dim < 3 else 5), 1, share=0.6)
+    result = hdg.adapt(problem, hp_mesh=hp, max_cycles=1, progress=False)
+    result.solution.write(folder / "new" / "u.vtu")
+    grid = read(folder / "new" / "u.vtu")
+    points, values = sample(grid, "u")
+    assert values == pytest.approx(result.solution.eval(points), abs=1e-10)
+    assert sample(grid, "sigma")[1][:, :dim] == pytest.approx(result.solution.eval(points, "sigma"), abs=1e-9)
+    cells = grid.GetCellData()
+    assert sorted(array(cells, "degree")) == sorted(np.concatenate(WORLD.allgather(hp.degrees)))
+    assert set(array(cells, "cell_tag")) <= {3, 4}
+    assert array(cells, "indicator").sum() == pytest.approx(WORLD.allreduce(result.solution._indicators.sum()))
+
+
+@pytest.mark.parallel(2)
+def test_a_series_over_the_cycles(folder):
+    mesh = unit("triangle", 2)
+    problem = hdg.Problem(hdg.systems.elasticity(mesh, 1, 0.3, (1, 0)), [hdg.Dirichlet(0)])
+    for cycles in (4, 3):
+        write = lambda cycle: cycle.solution.write(folder / "run.pvd", step=cycle.index)  # noqa: E731
+        result = hdg.adapt(problem, max_cycles=cycles, progress=False, callback=write)
+    grids = [read(folder / e.get("file")) for e in ElementTree.parse(folder / "run.pvd").iter("DataSet")]
+    assert [grid.GetNumberOfCells() for grid in grids] == [cycle.num_cells for cycle in result.history]
+    assert array(grids[0].GetPointData(), "sigma").shape[1] == 9
+
+
+@pytest.mark.parallel(2)
+def test_a_failed_write_leaves_the_earlier_file_whole(folder, monkeypatch):
+    mesh = unit("triangle", 2)
+    problem = exact.poisson(mesh, exact.smooth(mesh))
+    problem.solve(1).write(folder / "u.vtu")
+    before = (folder / "u.vtu").read_bytes()
+
+    def full_disk(path, mode):
+        raise OSError(28, "No space left on device")
+
+    if WORLD.rank == WORLD.size - 1:
+        monkeypatch.setattr(hdg._io.vtk, "open", full_disk, raising=False)
+    with pytest.raises(OSError, match="No space"):
+        problem.solve(3).write(folder / "u.vtu")
+    with pytest.raises(OSError):
+        problem.solve(3).write(folder / "u.vtu" / "inside.vtu")
+    with pytest.raises(ValueError, match="use .vtu"):
+        problem.solve(3).write(folder / "u.xdmf")
+    WORLD.barrier()
+    assert [path.name for path in folder.iterdir()] == ["u.vtu"]
+    assert (folder / "u.vtu").read_bytes() == before
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize(("cell", "field"), [("interval", "u"), ("triangle", "u"), ("quadrilateral", "sigma"), ("tetrahedron", "sigma")])
+def test_pictures_show_the_field(cell, field, folder, monkeypatch):
+    monkeypatch.delenv("DISPLAY", raising=False)
+    mesh = unit(cell, 1)
+    x = ufl.SpatialCoordinate(mesh)[0]
+    solution = exact.poisson(mesh, x**2).solve(2)
+    figure = solution.plot(folder / "u.png", field, exact=x**2 if field == "u" else -ufl.grad(x**2))
+    assert (folder / "u.png").read_bytes().startswith(b"\x89PNG")
+    assert (figure is None) == (WORLD.rank > 0)
+    if figure is not None:
+        axes = figure.axes[0]
+        row = axes.lines[0].get_ydata() if cell == "interval" else axes.images[0].get_array()[7]
+        ticks = (np.arange(len(row)) + 0.5) / len(row)
+        assert np.array(row) == pytest.approx(ticks**2 if field == "u" else 2 * ticks, abs=1e-3)
+        assert figure._repr_png_().startswith(b"\x89PNG")
