@@ -5,7 +5,7 @@
 #
 #     div(β_i u_i + σ_i) + k (u_i − u_other) = 0.
 #
-# No preset covers this, so we give the matrices of the Friedrichs system for z = (σ_1, σ_2, u_1, u_2).
+# No preset covers this, so we give the Friedrichs system for z = (σ_1, σ_2, u_1, u_2).
 
 # +
 from mpi4py import MPI

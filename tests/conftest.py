@@ -11,13 +11,17 @@ def pytest_collection_modifyitems(config, items):
     size = MPI.COMM_WORLD.size
     if size > 1:
         marks = [item.get_closest_marker("parallel") for item in items]
-        items[:] = [item for item, mark in zip(items, marks, strict=True) if mark and size in mark.args]
+        items[:] = [
+            item for item, mark in zip(items, marks, strict=True) if mark and size in mark.args
+        ]
 
 
 def pytest_runtest_logreport(report):
     """A test that fails on one rank would leave the others waiting."""
     if report.failed and MPI.COMM_WORLD.size > 1:
-        os.write(2, f"rank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}\n".encode())
+        os.write(
+            2, f"rank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}\n".encode()
+        )
         MPI.COMM_WORLD.Abort(1)
 
 

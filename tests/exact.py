@@ -14,7 +14,9 @@ def polynomial(mesh, degree, shift=0):
 
 def smooth(mesh, shift=0):
     x = ufl.SpatialCoordinate(mesh)
-    return ufl.sin(1 + shift + sum((2 + shift - 0.7 * k) * x[k] for k in range(len(x)))) * ufl.exp(x[0] / 2)
+    return ufl.sin(1 + shift + sum((2 + shift - 0.7 * k) * x[k] for k in range(len(x)))) * ufl.exp(
+        x[0] / 2
+    )
 
 
 def vector(make, mesh, size, *arguments):

@@ -18,7 +18,9 @@ CELLS = list(DIMENSION)
 def unit(cell, n, comm=WORLD):
     if cell == "interval":
         return dolfinx_mesh.create_unit_interval(comm, n)
-    create = dolfinx_mesh.create_unit_square if DIMENSION[cell] == 2 else dolfinx_mesh.create_unit_cube
+    create = (
+        dolfinx_mesh.create_unit_square if DIMENSION[cell] == 2 else dolfinx_mesh.create_unit_cube
+    )
     return create(comm, *[n] * DIMENSION[cell], dolfinx_mesh.CellType[cell])
 
 
@@ -104,5 +106,7 @@ def side_tags(mesh):
     dim = mesh.topology.dim
     sides = [(k, end) for k in range(dim) for end in (0, 1)]
     return tags_by(
-        mesh, dim - 1, lambda x: np.select([np.isclose(x[k], e) for k, e in sides], range(1, 2 * dim + 1))
+        mesh,
+        dim - 1,
+        lambda x: np.select([np.isclose(x[k], e) for k, e in sides], range(1, 2 * dim + 1)),
     )

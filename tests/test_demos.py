@@ -82,7 +82,9 @@ def test_the_papers_method(create, points):
 )
 def test_goal_values(create, atol):
     case = create()
-    result = hdg.adapt(case.problem, atol, goal=case.goal, refinement=case.refinement, progress=False)
+    result = hdg.adapt(
+        case.problem, atol, goal=case.goal, refinement=case.refinement, progress=False
+    )
     assert result.converged
     assert result.history[-1].goal_value == pytest.approx(case.goal_value, abs=2 * atol)
 
@@ -101,10 +103,21 @@ def test_anisotropy():
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("name", ["e1_corner", "e2_anisotropy", "e3_battery", "hp1_advection", "hb1_boundary_layer"])
+@pytest.mark.parametrize(
+    "name", ["e1_corner", "e2_anisotropy", "e3_battery", "hp1_advection", "hb1_boundary_layer"]
+)
 def test_experiments_run_every_approach(name, folder, monkeypatch):
     monkeypatch.setattr(hdg._io.raster, "_PIXELS", {2: 60})
-    arguments = ["--approach", "all", "--omega", "0.1", "--max-cycles", "2", "--output", str(folder)]
+    arguments = [
+        "--approach",
+        "all",
+        "--omega",
+        "0.1",
+        "--max-cycles",
+        "2",
+        "--output",
+        str(folder),
+    ]
     monkeypatch.setattr(sys, "argv", [name, *arguments])
     runpy.run_path(DEMOS / f"{name}.py", run_name="__main__")
     e1_corner.MPI.COMM_WORLD.barrier()

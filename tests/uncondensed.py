@@ -24,10 +24,14 @@ def solve_forms(a, L, spaces, entity_map, fixed=None):
             i, j = (argument.part() for argument in block.arguments())
             part = petsc.assemble_matrix(fem.form(block, entity_maps=[entity_map]))
             part.assemble()
-            matrix[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = part.convert("dense").getDenseArray().real
+            matrix[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = (
+                part.convert("dense").getDenseArray().real
+            )
     for block in (b for b in ufl.extract_blocks(L) if b is not None and not b.empty()):
         i = block.arguments()[0].part()
-        load[starts[i] : starts[i + 1]] = fem.assemble_vector(fem.form(block, entity_maps=[entity_map])).array.real
+        load[starts[i] : starts[i + 1]] = fem.assemble_vector(
+            fem.form(block, entity_maps=[entity_map])
+        ).array.real
     for position, (facets, values) in (fixed or {}).items():
         space = spaces[position]
         nodes = space.dofmap.list[entity_map.sub_topology_to_topology(facets, True)].ravel()
@@ -54,14 +58,24 @@ def solve_problem(problem, degree, order):
     for field in system._layout.fields:
         where, shape = facet_mesh if field.on_trace else mesh, field.components.shape
         symmetry = {"symmetry": True} if len(shape) == 2 else {}
-        element = basix.ufl.element("DG", where.basix_cell(), degree, shape=shape or None, **symmetry)
+        element = basix.ufl.element(
+            "DG", where.basix_cell(), degree, shape=shape or None, **symmetry
+        )
         spaces.append(fem.functionspace(where, element))
     mixed = ufl.MixedFunctionSpace(*spaces)
-    real = dict(zip([*system._trials, *system._tests], [*ufl.TrialFunctions(mixed), *ufl.TestFunctions(mixed)], strict=True))
+    real = dict(
+        zip(
+            [*system._trials, *system._tests],
+            [*ufl.TrialFunctions(mixed), *ufl.TestFunctions(mixed)],
+            strict=True,
+        )
+    )
 
     pairs = facet_pairs(mesh)
     parts = [(1, pairs.ravel())]
-    parts += [(2 + k, pairs[part.ravel()].ravel()) for k, (_, part) in enumerate(formulation.natural)]
+    parts += [
+        (2 + k, pairs[part.ravel()].ravel()) for k, (_, part) in enumerate(formulation.natural)
+    ]
     metadata = {"quadrature_degree": order}
     dx = ufl.Measure("dx", mesh, metadata=metadata)
     ds = ufl.Measure("ds", mesh, subdomain_data=parts, metadata=metadata)
@@ -72,8 +86,13 @@ def solve_problem(problem, degree, order):
     }
     forms = []
     for k, form in enumerate((system._a, system._L)):
-        terms = [(i.integrand(), dx if i.integral_type() == "cell" else ds(1)) for i in form.integrals()]
-        terms += [(system._boundary_terms(c)[k], ds(2 + j)) for j, (c, _) in enumerate(formulation.natural)]
+        terms = [
+            (i.integrand(), dx if i.integral_type() == "cell" else ds(1)) for i in form.integrals()
+        ]
+        terms += [
+            (system._boundary_terms(c)[k], ds(2 + j))
+            for j, (c, _) in enumerate(formulation.natural)
+        ]
         for term, _ in terms:
             for symbol in ufl.algorithms.extract_coefficients(term):
                 if type(symbol) in scales:
@@ -81,5 +100,8 @@ def solve_problem(problem, degree, order):
         forms.append(sum(ufl.replace(term, real) * measure for term, measure in terms if term != 0))
     mesh.topology.create_connectivity(mesh.topology.dim, mesh.topology.dim - 1)
     facets = mesh.topology.connectivity(mesh.topology.dim, mesh.topology.dim - 1).array
-    fixed = {len(spaces) - 1: (facets[c.domain.part.ravel()], fem.Function(spaces[-1])) for c in formulation.prescribed}
+    fixed = {
+        len(spaces) - 1: (facets[c.domain.part.ravel()], fem.Function(spaces[-1]))
+        for c in formulation.prescribed
+    }
     return solve_forms(*forms, spaces, entity_map, fixed)

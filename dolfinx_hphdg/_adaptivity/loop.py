@@ -205,13 +205,13 @@ class _Loop:
         solution = Solution(discretization, discretization.solve())
         del discretization
         step, estimate = self._enrich(solution, self._dense)
-        if self.limits.are_met_by(estimate) or estimate.difference <= estimate.round_off:
-            if not self._dense and self.problem._formulation.varies:
-                # Before believing it, look for features that fell between the quadrature points.
-                difference = estimate.difference
-                del step
-                step, estimate = self._enrich(solution, True)
-                self._dense = estimate.difference > 1.5 * difference
+        is_done = self.limits.are_met_by(estimate) or estimate.difference <= estimate.round_off
+        if is_done and not self._dense and self.problem._formulation.varies:
+            # Before believing it, look for features that fell between the quadrature points.
+            difference = estimate.difference
+            del step
+            step, estimate = self._enrich(solution, True)
+            self._dense = estimate.difference > 1.5 * difference
         return step, estimate
 
     def _enrich(self, solution: Solution, dense: bool) -> tuple[Step, Estimate]:

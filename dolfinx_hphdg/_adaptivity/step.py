@@ -90,7 +90,7 @@ class Step:
 
     @cached_property
     def _goal_load(self) -> Array:
-        """That of the user's goal, or else of J(v) = (e, v) for the difference e that enrichment makes."""
+        """That of the user's goal, or else of J(v) = (e, v), where enrichment adds e."""
         if self._goal is not None:
             return self._goal.load(self._fine.assembler)
         current, enriched = self._coefficients

@@ -62,7 +62,7 @@ class POnly(_Bulk):
 
 
 class Smoothness(_Bulk):
-    """The default: of the marked cells, raise the degree of the smooth ones and split the others."""
+    """The default: raise the degree of the smooth marked cells, and split the others."""
 
     def __call__(self, step: Step, indicators: Array) -> Decision:
         """See `Strategy`."""

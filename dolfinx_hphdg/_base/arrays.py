@@ -46,7 +46,7 @@ def _first_equal(keys: Array) -> Array:
 
 
 def number_keys(keys: Array) -> tuple[Array, Array]:
-    """Where each different 64-bit key first occurs, in that order, and which of them each key is."""
+    """Where each different 64-bit key first occurs, in order, and which of them each key is."""
     first = _first_equal(keys)
     is_first = first == np.arange(len(keys), dtype=np.int32)
     return np.flatnonzero(is_first), (np.cumsum(is_first, dtype=np.int32) - 1)[first]

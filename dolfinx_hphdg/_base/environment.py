@@ -1,7 +1,7 @@
 """Checks on import that a usable DOLFINx is installed."""
 
 _REMEDY = (
-    "Use an environment that has DOLFINx 0.10 or 0.11 with PETSc (conda, Spack, Docker), or "
+    "Use an environment that has DOLFINx 0.11 with PETSc (conda, Spack, Docker), or "
     "install this package with its `binary` extra, which needs Linux and Python 3.12 or newer."
 )
 
@@ -15,7 +15,7 @@ try:
 except ImportError as error:
     raise ImportError(f"dolfinx_hphdg cannot import {error.name}. {_REMEDY}") from error
 
-if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 10):
+if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"DOLFINx {dolfinx.__version__} is too old for dolfinx_hphdg. {_REMEDY}")
 if np.dtype(PETSc.RealType) != np.float64:
     raise ImportError(

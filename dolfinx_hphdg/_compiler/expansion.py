@@ -13,13 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes as uc
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
-from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from .jit import variable
 from .layout import Layout
+from .lowering import lower, pull_back
 from .symbols import Expr, Known, Sampled, Shape, Symbol, modulus, real_array
 
 Jet = tuple[int, int] | None
@@ -108,7 +105,7 @@ class Expansion:
 
     def entries(self, expression: Expr) -> list[Terms]:
         """The expansion of each entry of a tensor expression."""
-        lowered = apply_derivatives(apply_algebra_lowering(ufl.as_ufl(expression)))
+        lowered = lower(expression)
         return [self._expand(lowered, entry, {}) for entry in np.ndindex(lowered.ufl_shape)]
 
     def read(self, source: Any, component: int = 0, directions: tuple[int, ...] = ()) -> Terms:
@@ -119,11 +116,15 @@ class Expansion:
     def _expand(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
         key = (id(e), entry, *(indices[i] for i in e.ufl_free_indices))
         if key not in self._seen:
-            self._seen[key] = (e, _rule(type(e))(self, e, entry, indices))  # e keeps its id taken
+            self._seen[key] = (
+                e,
+                _rule(e.__class__)(self, e, entry, indices),
+            )  # e keeps its id taken
         return self._seen[key][1]
 
     def _sum(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
-        parts, total = [], {}
+        parts = []
+        total: Terms = {}
         while isinstance(e, uc.Sum):  # A long series would overflow the stack.
             e, other = sorted(e.ufl_operands, key=lambda o: not isinstance(o, uc.Sum))
             parts.append(other)
@@ -153,7 +154,8 @@ class Expansion:
         return self._expand(e.ufl_operands[0], (), indices | bound)
 
     def _index_sum(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
-        summand, total = e.ufl_operands[0], {}
+        summand = e.ufl_operands[0]
+        total: Terms = {}
         for k in range(e.dimension()):
             total = add(total, self._expand(summand, entry, indices | {e.index().count(): k}))
         return total
@@ -209,10 +211,7 @@ class Expansion:
         source, order = _strip(e, uc.Grad)
         if isinstance(source, fem.Function):
             if e not in self._pulled_back:
-                lowered = apply_function_pullbacks(e)
-                for _ in range(2):
-                    lowered = apply_derivatives(apply_geometry_lowering(lowered, (uc.Jacobian,)))
-                self._pulled_back[e] = lowered
+                self._pulled_back[e] = pull_back(e)
             self._inside_function = True
             terms = self._expand(self._pulled_back[e], entry, {})
             self._inside_function = False

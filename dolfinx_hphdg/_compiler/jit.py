@@ -61,7 +61,8 @@ def variable(index: int) -> Expr:
 def describe(outputs: Sequence[Expr]) -> tuple[str, list[int]]:
     """A hash of the expressions, and the indices of the variables that they use."""
     numbers: dict[Expr, int] = {}
-    lines, used, visited = [], set(), set()
+    visited: set[Expr] = set()
+    lines, used = [], set()
     for output in outputs:
         if output not in numbers:
             for node in unique_post_traversal(output, visited):
@@ -102,7 +103,7 @@ def _generate(outputs: Sequence[Expr], used: Sequence[int]) -> str:
     expression = ufl.as_vector(outputs)
     options = ffcx.get_options({"scalar_type": "float64"})
     code = ffcx.compiler.compile_ufl_objects([(expression, np.zeros((1, 1)))], options=options)
-    source = code[0][1] if isinstance(code[0], list | tuple) else code[1]
+    source = code[0][1]
     constants = ufl.algorithms.analysis.extract_constants(expression)
     positions = [used.index(constant.count()) for constant in constants]
     return source + _LOOP.format(

@@ -33,7 +33,8 @@ class Layout:
 
     def __init__(self, fields: Sequence[Field]) -> None:
         """Renumber the components of `fields`, each of which may count from anywhere."""
-        numbered, offsets = {}, []
+        numbered = {}
+        offsets: list[int] = []
         for i in sorted(range(len(fields)), key=lambda i: fields[i].on_trace):
             field = fields[i]
             components = np.asarray(field.components - field.components.min() + len(offsets))

@@ -115,7 +115,7 @@ def call_on_points(function: Callable, x: Array, name: str) -> Array:
 
 
 def real_array(value: Any, name: str) -> Array:
-    """Numbers as doubles. A complex build of DOLFINx stores real data with a zero imaginary part."""
+    """Numbers as doubles. In a complex DOLFINx, real data have a zero imaginary part."""
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"Expected numbers for {name}, not {type(value).__name__}.")

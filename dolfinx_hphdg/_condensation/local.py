@@ -84,7 +84,7 @@ class LocalOperator:
             if status == lib.HDG_SINGULAR:
                 where = point_text(self.space.hp._geometry.centres[sweep.c.failed_cell])
                 raise SingularCellError(
-                    f"The cell block is singular in the cell at {where}, so it cannot be condensed: "
+                    f"The cell block is singular at {where}, so it cannot be condensed: "
                     "the cell's unknowns are not determined by its traces. Check that the "
                     "stabilisation is positive, and that velocity and reaction do not both vanish."
                 )

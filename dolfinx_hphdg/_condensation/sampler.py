@@ -45,7 +45,7 @@ class Sampler:
 
     def remember(self, kernels: Iterable[Kernel]) -> dict[Any, Any]:
         """The values that these kernels were given."""
-        values = {}
+        values: dict[Any, Any] = {}
         for kernel in kernels:
             values |= {i.source: self._prepared[i.source] for i in kernel.inputs}
             values |= self.remember(kernel.operands.values())

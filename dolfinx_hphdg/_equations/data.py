@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from .._base.compat import cell_nodes
 from .._base.parallel import collective, shared_comm
 from .._compiler.symbols import Choice, Expr, Number, Sampled, Shape, call_on_points, real_array
+from .._mesh.geometry import cell_nodes
 
 
 def as_data(mesh: Mesh, value: Any, name: str, *shapes: Shape) -> Expr:

@@ -131,7 +131,9 @@ class Friedrichs(System):
         """T if it is given as data."""
         if not isinstance(stabilization, str):
             T = as_data(self.mesh, stabilization, "the stabilization", (size, size))
-            self._side_assumptions = [Assumption("The stabilization must not be negative", negative, [T])]
+            self._side_assumptions = [
+                Assumption("The stabilization must not be negative", negative, [T])
+            ]
             return T
         if stabilization not in ("auto", "upwind"):
             raise ValueError(

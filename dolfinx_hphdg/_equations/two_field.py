@@ -10,7 +10,7 @@ from .._compiler.symbols import DomainLength, Expr, LargestDiameter, Pointwise, 
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_positive, not_zero
 from .conditions import Neumann, Robin, TotalFlux
-from .data import as_data, block, fit
+from .data import as_data, block
 from .friedrichs import Friedrichs, frobenius
 
 
@@ -31,6 +31,13 @@ class TwoField(Friedrichs):
     Attributes:
         u, sigma, u_hat, flux: The unknowns and that outward flux, as UFL symbols for writing goals.
     """
+
+    _B: list[Expr]
+    _C: list[Expr]
+    _normal_B: Expr
+    _normal_C: Expr
+    _compliance: Expr  # The σσ block of G
+    _T: Expr
 
     def __init__(
         self, mesh: Mesh, A: Any, G: Any, f: Any = 0, *, num_sigma: int, stabilization: Any = "auto"
@@ -119,7 +126,7 @@ class TwoField(Friedrichs):
         return ufl.tr(self._compliance) * ufl.tr(ufl.inv(self._compliance)) / self._cell.dim
 
     def _layer_error(self, u: Expr, u_hat: Expr) -> Expr:
-        jump = fit(u - u_hat, self._trace.ufl_shape)
+        jump = self._stacked([u - u_hat])
         felt = self._normal_B * jump  # Leaves out the pinned directions.
         squares = ufl.inner(felt, felt) * len(self._B) * jump.ufl_shape[0]
         scale = ufl.inner(ufl.as_tensor(self._B), ufl.as_tensor(self._B))

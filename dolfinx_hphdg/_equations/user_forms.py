@@ -6,7 +6,6 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from .._base.compat import value_of
 from .._compiler.layout import Field, Layout, number_entries
 from .._compiler.symbols import Expr
 from .._reference.cell import reference_cell
@@ -32,7 +31,7 @@ class UserForms(System):
             )
         self._a, self._L, self._cell_boundaries = a, L, int(cell_boundaries)
         self._tests, self._trials = _arguments(a, 0), _arguments(a, 1)
-        self._spaces = [trial.ufl_function_space() for trial in self._trials]
+        self._spaces: list[Any] = [trial.ufl_function_space() for trial in self._trials]
         if not self._spaces or self._spaces != [test.ufl_function_space() for test in self._tests]:
             raise ValueError("a must have a test and a trial function in each of the same spaces.")
         if not all(isinstance(space, fem.FunctionSpace) for space in self._spaces):
@@ -55,7 +54,7 @@ class UserForms(System):
         if not on_trace and space.mesh is not self.mesh:
             raise ValueError("A space of the forms is neither on the mesh nor on its facets.")
         element = space.ufl_element()
-        symmetric = bool(value_of(getattr(element, "is_symmetric", False)))
+        symmetric = element.is_symmetric
         components = number_entries(space.value_shape, symmetric)
         return Field(on_trace, components, _degree(space) - self._default_degree)
 
@@ -66,7 +65,7 @@ class UserForms(System):
             if named and self._layout.fields[position].on_trace:
                 return position
         raise ValueError(
-            "A condition's `field` must be a trace field's space or its position in the mixed space."
+            "`field` must be a trace field's space, or its position in the mixed space."
         )
 
     def _boundary_terms(self, condition: Any) -> tuple[Expr, Expr, list[Assumption]]:

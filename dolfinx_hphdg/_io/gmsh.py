@@ -160,10 +160,10 @@ def _tagged(
         rows += [np.column_stack([vertices, t])[t > 0] for t in tags if len(t)]
     table = np.concatenate(rows)
     keys = np.sort(table[:, :count], axis=1)
-    _, first, entity = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    _, first, row = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     numbers, column = np.unique(table[:, count], return_inverse=True)
     belongs = np.zeros((len(first), len(numbers)), dtype=bool)
-    belongs[entity.ravel(), column] = True
+    belongs[row.ravel(), column] = True
     combinations, which = np.unique(belongs, axis=0, return_inverse=True)
     used = [*numbers.tolist(), *(tag for _, tag in groups.values())]
     fresh = itertools.count(max(used, default=0) + 1)

@@ -51,7 +51,9 @@ class MeshArrays:
         tags = [Tagged(t.vertices[:0], t.values[:0], t.members) for t in self.tags]
         return MeshArrays(self.cell_name, self.x[:0], self.cells[:0], tags, self.groups)
 
-    def create(self, path: Path, comm: MPI.Intracomm) -> tuple[Mesh, MeshTags | None, MeshTags | None]:
+    def create(
+        self, path: Path, comm: MPI.Intracomm
+    ) -> tuple[Mesh, MeshTags | None, MeshTags | None]:
         """The distributed mesh with its cell and facet tags."""
         cell, num_nodes = reference_cell(self.cell_name), int(reduce(comm, len(self.x)))
         for entities in (self.cells, *(tagged.vertices for tagged in self.tags)):
@@ -72,14 +74,17 @@ class MeshArrays:
             return dolfinx_mesh.create_mesh(comm, self.cells, ufl.Mesh(element), self.x[:, :dim])
 
         # Unused nodes may lie anywhere, so only a mesh can tell that the others are not flat.
-        if not _is_flat(comm, self.x, cell.dim):
-            if not _is_flat(comm, build(self.x.shape[1]).geometry.x, cell.dim):
-                raise ValueError(
-                    f"{path} holds a manifold: its {cell.name}s need more than {cell.dim} "
-                    "coordinate(s). If it should be a volume mesh, give the volume a physical group."
-                )
+        if not _is_flat(comm, self.x, cell.dim) and not _is_flat(
+            comm, build(self.x.shape[1]).geometry.x, cell.dim
+        ):
+            raise ValueError(
+                f"{path} holds a manifold: its {cell.name}s need more than {cell.dim} "
+                "coordinate(s). If it should be a volume mesh, give the volume a physical group."
+            )
         mesh = build(cell.dim)
-        tags = [_distribute(path, mesh, cell.dim - k, t, num_nodes) for k, t in enumerate(self.tags)]
+        tags = [
+            _distribute(path, mesh, cell.dim - k, t, num_nodes) for k, t in enumerate(self.tags)
+        ]
         return mesh, tags[0], tags[1]
 
 
@@ -89,7 +94,9 @@ def _is_flat(comm: MPI.Intracomm, x: Array, dim: int) -> bool:
     return bool(np.all(extent[dim:] <= 1e-10 * extent.max()))
 
 
-def _distribute(path: Path, mesh: Mesh, dim: int, tagged: Tagged, num_nodes: int) -> MeshTags | None:
+def _distribute(
+    path: Path, mesh: Mesh, dim: int, tagged: Tagged, num_nodes: int
+) -> MeshTags | None:
     """DOLFINx's own wrapper counts only the nodes that cells use, and aborts if there are more."""
     if not anywhere(mesh.comm, len(tagged.values)):
         return None

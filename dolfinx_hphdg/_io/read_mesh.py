@@ -53,4 +53,5 @@ def read_mesh(path: str | PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Mes
         elif comm.rank == 0:
             arrays = read_gmsh(path)
     nothing = comm.bcast(arrays and arrays.emptied())
-    return MeshData(*(arrays or nothing).create(path, comm), nothing.groups)
+    mesh, cell_tags, facet_tags = (arrays or nothing).create(path, comm)
+    return MeshData(mesh, cell_tags, facet_tags, nothing.groups)

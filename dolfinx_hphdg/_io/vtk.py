@@ -140,7 +140,8 @@ def _write_piece(comm: MPI.Intracomm, path: Path, sections: Sections) -> None:
             '<?xml version="1.0"?>',
             '<VTKFile type="UnstructuredGrid" version="2.2" header_type="UInt64" '
             f'byte_order="{sys.byteorder.title()}Endian">',
-            f'<UnstructuredGrid><Piece NumberOfPoints="{totals["x"]}" NumberOfCells="{totals["types"]}">',
+            "<UnstructuredGrid>",
+            f'<Piece NumberOfPoints="{totals["x"]}" NumberOfCells="{totals["types"]}">',
             *lines,
             '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">_',
         ]

@@ -47,7 +47,9 @@ def read_xdmf(path: Path, comm: MPI.Intracomm) -> MeshArrays:
     tags = []
     for shape in (cell, cell.facet):
         tags.append(Tagged.empty(shape))
-        for grid, attribute in [(g, a) for g, s in grids if s is shape for a in _tag_attributes(g)][:1]:
+        for grid, attribute in [(g, a) for g, s in grids if s is shape for a in _tag_attributes(g)][
+            :1
+        ]:
             values = _share(path, comm, attribute.find("DataItem"), np.int32, 1).ravel()
             vertices = _entities(path, comm, grid, shape)[:, : len(shape.vertices)]
             if len(values) != len(vertices):

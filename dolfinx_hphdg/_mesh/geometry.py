@@ -9,7 +9,6 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._base.arrays import Array
-from .._base.compat import cell_nodes
 from .._reference.cell import Cell, reference_cell
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -74,6 +73,11 @@ class Geometry:
             slopes = 2 * self.exponents[:, k] * _monomials(t, np.maximum(self.exponents - step, 0))
             jacobian[:, :, k] = np.einsum("pm,pmi->pi", slopes, coefficients)
         return x, jacobian
+
+
+def cell_nodes(mesh: Mesh) -> Array:
+    """The geometry nodes of each owned cell."""
+    return mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
 
 
 def read_nodes(mesh: Mesh) -> Array:

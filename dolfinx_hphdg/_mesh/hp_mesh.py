@@ -8,11 +8,10 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._base.arrays import Array
-from .._base.compat import cell_nodes
 from .._base.parallel import anywhere, collective, largest, reduce, shared_comm
 from .._reference.splitting import apply_frames, frames_of, mortar_places
 from .balance import rebalance, work
-from .geometry import Geometry
+from .geometry import Geometry, cell_nodes
 from .leaves import Leaves, build_mesh
 from .lineage import Lineage
 from .names import point_names
@@ -198,7 +197,7 @@ class HpMesh:
         return result, link
 
     def _leaves(self, here: Lineage, parents: Array, corners: Array) -> Leaves:
-        """The cells with these reference vertices in these parents. They follow the parent's map."""
+        """The cells with these reference vertices in these parents, under the parent's map."""
         cell, geometry = self._cell, self._geometry
         frames = frames_of(cell, corners)
         names, nodes = self._names[parents], geometry.nodes[parents]

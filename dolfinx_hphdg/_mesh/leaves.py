@@ -6,13 +6,11 @@ from typing import Any
 from mpi4py import MPI
 
 import basix
-import numpy as np
 import ufl
 from dolfinx import cpp
 from dolfinx.mesh import Mesh
 
 from .._base.arrays import Array
-from .._base.compat import coordinate_map
 from .._base.parallel import rank_offsets
 from .._reference.cell import Cell
 from .names import Numbering, point_names, scramble
@@ -52,7 +50,7 @@ def build_mesh(comm: MPI.Intracomm, cell: Cell, like: Mesh, leaves: Leaves) -> t
         numbering.numbers.reshape(keys.shape),
         leaves.nodes.reshape(-1, cell.dim)[numbering.mine],
     )
-    built = cpp.mesh.create_mesh(comm, cells, coordinate_map(like)._cpp_object, x, None, 2)
+    built = cpp.mesh.create_mesh(comm, cells, like.geometry.cmaps[0]._cpp_object, x, None, 2)
     mesh = Mesh(built, ufl.Mesh(element))
     order = input_order(comm, mesh)
     return mesh, leaves.map(lambda rows: rows[order])

@@ -1,4 +1,4 @@
-"""Parts of the starting mesh, named by tags, groups or markers, and found again after refinement."""
+"""Parts of the starting mesh, named by tags, groups or markers, through any refinement."""
 
 from collections.abc import Callable, Mapping
 from numbers import Integral

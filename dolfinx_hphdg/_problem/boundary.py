@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
@@ -44,15 +43,15 @@ def assign_facets(
             )
     acts_on = [_components(system, condition) for condition in conditions]
     named = [None if c.on is None else _facets(regions, c) for c in conditions]
-    parts = []
+    parts: list[Array] = []
     for condition, components, part in zip(conditions, acts_on, named, strict=True):
         if part is None:
             part = regions.boundary.copy()
             for other, theirs in zip(conditions, named, strict=True):
                 if theirs is not None and system._trace_of(other) == system._trace_of(condition):
                     part &= ~theirs
-        for other, theirs, taken in zip(conditions, acts_on, parts, strict=False):
-            if set(components) & set(theirs) and not _can_share(condition, other):
+        for other, its_components, taken in zip(conditions, acts_on, parts, strict=False):
+            if set(components) & set(its_components) and not _can_share(condition, other):
                 kinds = f"{type(other).__name__} and {type(condition).__name__}"
                 _refuse(
                     regions, part & taken, f"The conditions {kinds} overlap", "Give each facet one."
@@ -84,7 +83,7 @@ def _components(system: System, condition: Condition) -> list[int]:
     if condition.component is None:
         return indices
     chosen = np.atleast_1d(condition.component).tolist()
-    valid = all(isinstance(k, Integral) and 0 <= k < len(indices) for k in chosen)
+    valid = all(isinstance(k, int) and 0 <= k < len(indices) for k in chosen)
     if not chosen or not valid or len(set(chosen)) < len(chosen):
         raise ValueError(
             f"component must be different integers from 0 to {len(indices) - 1}, not "

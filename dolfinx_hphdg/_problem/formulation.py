@@ -1,4 +1,4 @@
-"""A system and its conditions, checked and split into integrals. Nothing here depends on degrees."""
+"""A system and its conditions, checked and split into integrals for all degrees."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -54,7 +54,8 @@ class Formulation:
     @property
     def varies(self) -> bool:
         """Whether any data can vary inside a cell."""
-        return any(i.kernel.varies for i in (*self.bilinear, *self.linear, *self.prescribed))
+        kernels = [integral.kernel for integral in self.bilinear + self.linear]
+        return any(kernel.varies for kernel in kernels + [c.kernel for c in self.prescribed])
 
     def value(self, name: str) -> Expr:
         """The symbol for the field "u", "sigma" or "u_hat" of a computed solution."""
@@ -130,9 +131,9 @@ class Formulation:
             return Domain(True, once=True)
         if tag == "everywhere":
             return Domain(True, regions.boundary) if on_sides else Domain(False)
-        if on_sides and tag == every_facet:
-            if tags is None or not anywhere(regions.start._comm, tags.values == tag):
-                return Domain(True)
+        is_tagged = tags is not None and anywhere(regions.start._comm, tags.values == tag)
+        if on_sides and tag == every_facet and not is_tagged:
+            return Domain(True)
         if isinstance(measure.data, list):
             return Domain(on_sides, regions.listed(on_sides, tag, measure.data))
         if not on_sides:

@@ -65,7 +65,8 @@ class Problem:
             isinstance(degree, Integral) and 0 <= degree <= _MAX_QUADRATURE_DEGREE
         ):
             raise ValueError(
-                f"quadrature_degree must be an integer from 0 to {_MAX_QUADRATURE_DEGREE}, not {degree!r}."
+                f"quadrature_degree must be an integer from 0 to {_MAX_QUADRATURE_DEGREE}, "
+                f"not {degree!r}."
             )
         self.system = system
         self._regions = Regions(HpMesh(system.mesh, 0), cell_tags, facet_tags, physical_groups)

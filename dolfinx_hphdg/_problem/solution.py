@@ -89,11 +89,9 @@ class Solution:
         return self._formulation.regions.boundary_measure(self.hp_mesh)
 
     def l2_error(self, exact: Any, field: str | int = "u") -> float:
-        """The L2 norm of a field less `exact`, which is data on the starting or the current mesh."""
-        mesh, unknown = (
-            self._formulation.system.mesh,
-            self._space.layout.fields[self._position(field)],
-        )
+        """The L2 norm of a field less `exact`: data on the starting or the current mesh."""
+        mesh = self._formulation.system.mesh
+        unknown = self._space.layout.fields[self._position(field)]
         exact = as_data(mesh, exact, "the exact solution", unknown.components.shape)
         error = Known(mesh, unknown.components) - exact
         kernel = compile_values(mesh.topology.dim, [ufl.inner(error, error)], "the exact solution")

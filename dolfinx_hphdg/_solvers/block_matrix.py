@@ -44,10 +44,16 @@ class _Blocks:
         if self._downwind:
             order = np.empty(len(self._sizes), dtype=np.int32)
             call("hdg_downwind_order", self._matrix, order)
-        members = {"order": order, "inverses": np.zeros(offsets[-1]), "inverse_offset": offsets}
-        relaxation = Struct("hdg_relaxation", **self._members, **members)
+        inverses = np.zeros(offsets[-1])
+        relaxation = Struct(
+            "hdg_relaxation",
+            **self._members,
+            order=order,
+            inverses=inverses,
+            inverse_offset=offsets,
+        )
         if call("hdg_relax", relaxation, lib.HDG_INVERT_DIAGONAL, None, None):
-            members["inverses"][:] = np.nan  # The Krylov solver then fails, on all ranks.
+            inverses[:] = np.nan  # The Krylov solver then fails, on all ranks.
         return relaxation
 
     def _apply(self, action: int, b: Array, x: PETSc.Vec) -> None:

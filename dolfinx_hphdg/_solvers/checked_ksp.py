@@ -29,7 +29,12 @@ class CheckedKSP:
     """A method, set up for the trace matrix or its transpose with the user's options on top."""
 
     def __init__(
-        self, trace: TraceMatrix, method: methods.Method, transposed: bool, prefix: str, options: Mapping[str, Any]
+        self,
+        trace: TraceMatrix,
+        method: methods.Method,
+        transposed: bool,
+        prefix: str,
+        options: Mapping[str, Any],
     ) -> None:
         self._comm, self._magnitude, self._method = trace.space.comm, trace.magnitude, method
         self._x = PETSc.Vec().createMPI(trace.sizes[0], comm=self._comm)

@@ -28,8 +28,8 @@ def check_size(space: Space) -> None:
             raise ValueError(
                 f"The problem is too large: {space.num_dofs:,} trace unknowns need {entries:.2g} "
                 f"matrix entries and {needed / 1e9:.0f} GB on one rank. The limits are {_MOST:.2g} "
-                f"unknowns, as many entries on a rank, and {memory / 1e9:.0f} GB. Lower the degree, "
-                "coarsen the mesh, or use more machines."
+                f"unknowns, as many entries on a rank, and {memory / 1e9:.0f} GB. Lower the "
+                "degree, coarsen the mesh, or use more machines."
             )
 
 
@@ -148,7 +148,7 @@ class TraceMatrix:
         """The columns that other ranks own."""
         return PETSc.Mat().createAIJ(self.sizes, csr=self._rows(False, None), comm=self.space.comm)
 
-    def _rows(self, owned: bool, modes: int | None) -> tuple[Array, Array, Array]:
+    def _rows(self, owned: bool, modes: int | None) -> tuple[Array, ...]:
         layout = self.space.layout
         chosen = (
             (1, _MOST)

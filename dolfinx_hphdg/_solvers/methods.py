@@ -26,7 +26,7 @@ _MAX_ANISOTROPY = 100
 
 
 def choose(trace: TraceMatrix, anisotropy: Callable[[], float | None]) -> Method:
-    """The fastest method, as far as can be told. `anisotropy` gives None if the problem is not elliptic."""
+    """The fastest method that can be foreseen. `anisotropy` gives None unless elliptic."""
     space, dim = trace.space, trace.space.hp._cell.dim
     is_scalar = space.layout.num_components == space.layout.num_cell_components + 1
     if space.num_dofs <= _DIRECT_UP_TO[dim] or (dim == 2 and not is_scalar):

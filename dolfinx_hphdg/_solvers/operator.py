@@ -63,7 +63,7 @@ class Operator:
         self.iterations = 0
 
     def solve(self, load: Array, state: Array, clock: Clock, transposed: bool = False) -> None:
-        """Overwrite a state with the solution. Its traces are the first guess, and stay if fixed."""
+        """Overwrite a state with the solution. Its traces are the guess, and stay if fixed."""
         with clock.phase("condense"):
             if self._solver is None:
                 rhs = self._create_solver(load, state)

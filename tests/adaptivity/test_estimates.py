@@ -20,7 +20,9 @@ def adapt(problem, **options):
 def two_fields(mesh):
     x, u = ufl.SpatialCoordinate(mesh), exact.smooth(mesh)
     system = hdg.systems.convection_diffusion(mesh, x, 0.3, u)
-    problem = hdg.Problem(system, [hdg.Dirichlet(u, [1, 3]), hdg.Robin(1, u)], facet_tags=side_tags(mesh))
+    problem = hdg.Problem(
+        system, [hdg.Dirichlet(u, [1, 3]), hdg.Robin(1, u)], facet_tags=side_tags(mesh)
+    )
     goal = (x[1] * system.u + system.sigma[0]) * problem.dx + x[0] * system.u_hat * problem.ds
     return problem, goal + (1 + x[1] ** 2) * system.flux * problem.ds(1)
 
@@ -56,7 +58,11 @@ def test_the_adjoint_estimate_is_what_enrichment_adds(create, cell):
     assert result.signed_estimate == pytest.approx(values[1] - values[0], abs=1e-12)
     assert result.corrected_value == pytest.approx(values[1], abs=1e-12)
     assert result.history[0].goal_value == pytest.approx(values[0], abs=1e-12)
-    shares = exact.integral(result.indicators / ufl.CellVolume(hp.mesh) * ufl.dx) if cell != "quadrilateral" else np.inf
+    shares = (
+        exact.integral(result.indicators / ufl.CellVolume(hp.mesh) * ufl.dx)
+        if cell != "quadrilateral"
+        else np.inf
+    )
     assert shares >= abs(result.signed_estimate) * (1 - 1e-9)
 
 
@@ -66,7 +72,9 @@ def test_the_adjoint_solution():
     x, y = ufl.SpatialCoordinate(mesh)
     z = x * (1 - x) * y * (1 - y)
     problem = hdg.Problem(hdg.systems.diffusion(mesh, 1, 1), [hdg.Dirichlet(0)])
-    result = adapt(problem, goal=-ufl.div(ufl.grad(z)) * problem.system.u * problem.dx, degree=3, max_cycles=1)
+    result = adapt(
+        problem, goal=-ufl.div(ufl.grad(z)) * problem.system.u * problem.dx, degree=3, max_cycles=1
+    )
     assert exact.integral(ufl.inner(result.adjoint - z, result.adjoint - z) * ufl.dx) < 1e-24
 
 
@@ -81,7 +89,7 @@ def test_trust_at_a_discontinuity(atol, refinement):
 
 @pytest.mark.parametrize("atol", [3e-2, 1e-2, 3e-3, 1e-3])
 def test_trust_at_kelloggs_singularity(atol):
-    """u grows like r^0.1 at the centre of a checkerboard, and enrichment shows a 25th of the error."""
+    """u grows like r^0.1 on a checkerboard, and enrichment shows a 25th of the error."""
     g, rho, sigma, pi = 0.1, np.pi / 4, -14.92256510455152, np.pi
     mesh = create_rectangle(WORLD, [[-1, -1], [1, 1]], [4, 4])
     x, y = ufl.SpatialCoordinate(mesh)
@@ -101,11 +109,17 @@ def test_trust_at_kelloggs_singularity(atol):
 
 def test_trust_in_the_battery():
     case = e3_battery.create()
-    for goal, value, atol in [(case.goal, case.goal_value, 0.3), (case.problem.system.u * case.problem.dx, 20745.784, 3)]:
+    for goal, value, atol in [
+        (case.goal, case.goal_value, 0.3),
+        (case.problem.system.u * case.problem.dx, 20745.784, 3),
+    ]:
         result = adapt(case.problem, atol=atol, goal=goal)
         assert result.converged
         assert abs(result.solution.integrate(goal) - value) < 2 * atol
-    result, reference = adapt(case.problem, atol=15), adapt(case.problem, atol=1.5, refinement="hanging")
+    result, reference = (
+        adapt(case.problem, atol=15),
+        adapt(case.problem, atol=1.5, refinement="hanging"),
+    )
     points = np.random.default_rng(0).random((20000, 2)) * [8.4, 24]
     squares = (result.solution.eval(points) - reference.solution.eval(points)) ** 2
     assert result.converged

@@ -156,7 +156,9 @@ def test_marking_takes_the_fewest_cells():
         everything = np.sort(np.concatenate(WORLD.allgather(indicators)))[::-1]
         for fraction in (0.1, 0.5, 0.8, 0.99):
             count = 1 + np.searchsorted(np.cumsum(everything), fraction * everything.sum())
-            assert np.array_equal(step.mark(indicators, fraction), indicators >= everything[count - 1])
+            assert np.array_equal(
+                step.mark(indicators, fraction), indicators >= everything[count - 1]
+            )
 
     def spread(step):
         return np.exp(5 * np.sin(centres(step.solution.hp_mesh) @ [100, 371, 0]))

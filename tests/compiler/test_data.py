@@ -27,7 +27,10 @@ def interpolated(mesh, element, values):
 def test_all_kinds_of_data_agree():
     mesh = scrambled("triangle", 4)
     x, y = ufl.SpatialCoordinate(mesh)
-    tags = {"cell_tags": tags_by(mesh, 2, lambda x: 1 + (x[0] > 0.5)), "physical_groups": {"left": (2, 1)}}
+    tags = {
+        "cell_tags": tags_by(mesh, 2, lambda x: 1 + (x[0] > 0.5)),
+        "physical_groups": {"left": (2, 1)},
+    }
     hp = random_hp(mesh, 0)
 
     def size(velocity, diffusivity, source):
@@ -39,9 +42,21 @@ def test_all_kinds_of_data_agree():
     flow = lambda x: (1 + 0 * x[0], x[0])  # noqa: E731
     for data in [
         ((1, x), [[2, 0], [0, 2]], lambda x: x[0] * x[1]),
-        (lambda x: (1, x[0]), constant(mesh, 2), interpolated(mesh, ("P", 2), lambda x: x[0] * x[1])),
-        (interpolated(mesh, ("RT", 2), flow), 2 * np.eye(2), {"left": x * y, 2: lambda x: x[0] * x[1]}),
-        (interpolated(mesh, ("DG", 1, (2,)), flow), {1: 2, 2: constant(mesh, 2 * np.eye(2))}, x * y),
+        (
+            lambda x: (1, x[0]),
+            constant(mesh, 2),
+            interpolated(mesh, ("P", 2), lambda x: x[0] * x[1]),
+        ),
+        (
+            interpolated(mesh, ("RT", 2), flow),
+            2 * np.eye(2),
+            {"left": x * y, 2: lambda x: x[0] * x[1]},
+        ),
+        (
+            interpolated(mesh, ("DG", 1, (2,)), flow),
+            {1: 2, 2: constant(mesh, 2 * np.eye(2))},
+            x * y,
+        ),
         ((potential.dx(1), -potential.dx(0)), lambda x: np.outer([2, 0, 0, 2], x[0] ** 0), x * y),
     ]:
         assert size(*data) == pytest.approx(expected, rel=1e-11)
@@ -70,7 +85,9 @@ def test_functions_of_any_element_follow_refinement(cell, elements):
     for f in (mixed, ufl.grad(mixed.sub(0)), mixed.sub(len(parts) - 1).collapse()):
         square = ufl.real(ufl.inner(f, f))
         expected = exact.integral(square * ufl.dx(degree=14))
-        assert solution.integrate(square * problem.system.u * problem.dx) == pytest.approx(expected, rel=1e-6)
+        assert solution.integrate(square * problem.system.u * problem.dx) == pytest.approx(
+            expected, rel=1e-6
+        )
 
 
 @pytest.mark.parallel(2)
@@ -81,7 +98,9 @@ def test_a_discontinuous_diffusivity():
     tags = tags_by(mesh, 2, lambda x: 1 + (x[0] > 0.5))
     as_function = interpolated(mesh, ("DG", 0), lambda x: np.where(x[0] < 0.5, 1, 1e6))
     for kappa in ({1: 1, 2: np.diag([1e6, 3])}, as_function):
-        problem = hdg.Problem(hdg.systems.diffusion(mesh, kappa), [hdg.Dirichlet(u)], cell_tags=tags)
+        problem = hdg.Problem(
+            hdg.systems.diffusion(mesh, kappa), [hdg.Dirichlet(u)], cell_tags=tags
+        )
         assert problem.solve(hp_mesh=random_hp(mesh, 1, (1, 3))).l2_error(u) < 1e-10
 
 
@@ -119,11 +138,22 @@ def test_ufl_operators_agree_with_dolfinx():
     M = ufl.Identity(3) + ufl.outer(x, ufl.as_vector([1, x[0], -abs(x[1] - 0.3)])) / 4
     t = ufl.variable(x[0])
     series = sum(ufl.cos(k * x[1]) / k**2 for k in range(1, 60))
-    weight = ufl.det(M) + ufl.inv(M)[i, j] * ufl.dev(M)[j, i] + ufl.cross(x, ufl.curl(M * x))[1] + series
+    weight = (
+        ufl.det(M) + ufl.inv(M)[i, j] * ufl.dev(M)[j, i] + ufl.cross(x, ufl.curl(M * x))[1] + series
+    )
     weight += ufl.diff(ufl.erf(t) ** 2, t) + ufl.max_value(x[0], x[2]) * ufl.atan2(x[0], 1 + x[1])
-    weight += ufl.conditional(ufl.And(x[0] < 0.7, ufl.Not(x[1] > 0.6)), ufl.sign(x[2] - 0.2), ufl.ln(2 + x[0]))
-    weight += ufl.CellVolume(mesh) + ufl.Circumradius(mesh) * ufl.MinCellEdgeLength(mesh) / ufl.MaxCellEdgeLength(mesh)
+    weight += ufl.conditional(
+        ufl.And(x[0] < 0.7, ufl.Not(x[1] > 0.6)), ufl.sign(x[2] - 0.2), ufl.ln(2 + x[0])
+    )
+    weight += ufl.CellVolume(mesh) + ufl.Circumradius(mesh) * ufl.MinCellEdgeLength(
+        mesh
+    ) / ufl.MaxCellEdgeLength(mesh)
     problem = hdg.Problem(hdg.systems.diffusion(mesh), [hdg.Dirichlet(1)])
     solution, u = problem.solve(1), problem.system.u
-    for integrand, measure in ((weight, problem.dx(degree=6)), (ufl.FacetArea(mesh) * ufl.CellDiameter(mesh), problem.ds)):
-        assert solution.integrate(integrand * u * measure) == pytest.approx(exact.integral(integrand * measure), rel=1e-12)
+    for integrand, measure in (
+        (weight, problem.dx(degree=6)),
+        (ufl.FacetArea(mesh) * ufl.CellDiameter(mesh), problem.ds),
+    ):
+        assert solution.integrate(integrand * u * measure) == pytest.approx(
+            exact.integral(integrand * measure), rel=1e-12
+        )

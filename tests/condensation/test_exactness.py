@@ -30,7 +30,13 @@ def test_polynomials_are_reproduced(cell, steps):
 
 @pytest.mark.parametrize(
     ("cell", "degree"),
-    [("interval", 24), ("triangle", 16), ("quadrilateral", 13), ("tetrahedron", 10), ("hexahedron", 8)],
+    [
+        ("interval", 24),
+        ("triangle", 16),
+        ("quadrilateral", 13),
+        ("tetrahedron", 10),
+        ("hexahedron", 8),
+    ],
 )
 def test_high_degrees(cell, degree):
     mesh = unit(cell, 1)
@@ -50,9 +56,13 @@ def test_degree_zero_beside_others(cell):
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_linear_functions_on_refined_curved_cells(cell):
-    mesh = curved(cell, 2 if DIMENSION[cell] == 2 else 1, 2, lambda x: x + 0.2 * np.roll(x, 1, 1) ** 2)
+    mesh = curved(
+        cell, 2 if DIMENSION[cell] == 2 else 1, 2, lambda x: x + 0.2 * np.roll(x, 1, 1) ** 2
+    )
     u = exact.polynomial(mesh, 1)
-    solution = exact.poisson(mesh, u).solve(hp_mesh=random_hp(mesh, 2, (2, 3), 2, share=0.4 if DIMENSION[cell] == 2 else 0.2))
+    solution = exact.poisson(mesh, u).solve(
+        hp_mesh=random_hp(mesh, 2, (2, 3), 2, share=0.4 if DIMENSION[cell] == 2 else 0.2)
+    )
     assert solution.l2_error(u) < 1e-11
 
 
@@ -63,7 +73,9 @@ def test_instruction_sets_agree(instructions):
 
     def errors():
         problem = exact.convection_diffusion(mesh, u, petsc_options={"pc_type": "mg"})
-        elastic = hdg.Problem(hdg.systems.elasticity(unit("triangle", 2), 1, 0.3, (1, 2)), [hdg.Dirichlet(0)])
+        elastic = hdg.Problem(
+            hdg.systems.elasticity(unit("triangle", 2), 1, 0.3, (1, 2)), [hdg.Dirichlet(0)]
+        )
         return problem.solve(hp_mesh=hp).l2_error(u), elastic.solve(5).l2_error(0)
 
     widest = errors()
@@ -78,7 +90,7 @@ def test_instruction_sets_agree(instructions):
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("fields", [1, 2])
 def test_conservation(cell, fields):
-    """Each cell's outflow is its source, each mortar's two fluxes cancel, and so the whole balances."""
+    """Each cell's outflow is its source, each mortar's fluxes cancel, and the whole balances."""
     dim = DIMENSION[cell]
     mesh = scrambled(cell, SIZE[dim], seed=4)
     x = ufl.SpatialCoordinate(mesh)

@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import CELLS, DIMENSION, curved, hanging_family, quarter_annulus, scrambled, side_tags, unit
+from meshes import (
+    CELLS,
+    DIMENSION,
+    curved,
+    hanging_family,
+    quarter_annulus,
+    scrambled,
+    side_tags,
+    unit,
+)
 
 import dolfinx_hphdg as hdg
 
@@ -41,7 +50,9 @@ def test_diffusion_rates(cell, degree):
         mesh = unit(cell, n)
         u = exact.smooth(mesh)
         s = exact.poisson(mesh, u).solve(degree)
-        errors.append([s.l2_error(u), s.l2_error(-ufl.grad(u), "sigma"), s.postprocess().l2_error(u)])
+        errors.append(
+            [s.l2_error(u), s.l2_error(-ufl.grad(u), "sigma"), s.postprocess().l2_error(u)]
+        )
     rates = exact.rate(np.array(errors))
     assert rates[0] > degree + 0.8
     if cell not in ("quadrilateral", "hexahedron"):
@@ -59,7 +70,9 @@ def test_rates_with_hanging_nodes_and_mixed_degrees(cell, create):
     assert exact.rate(errors) > degree + 0.75
 
 
-@pytest.mark.parametrize(("cell", "geometry"), [("triangle", 2), ("triangle", 3), ("quadrilateral", 3)])
+@pytest.mark.parametrize(
+    ("cell", "geometry"), [("triangle", 2), ("triangle", 3), ("quadrilateral", 3)]
+)
 def test_rates_on_a_curved_annulus(cell, geometry):
     """The boundary value is that of the true circles, so straight cells would give order 2."""
     errors = []
@@ -87,9 +100,13 @@ def relative_error(kappa, length, speed):
 
 
 @pytest.mark.parametrize("speed", [0, 10])
-@pytest.mark.parametrize(("kappa", "length"), [(1e-9, 1.0), (2e11, 1.0), (1.0, 1e-6), (1.0, 1e4), (2e11, 1e-6)])
+@pytest.mark.parametrize(
+    ("kappa", "length"), [(1e-9, 1.0), (2e11, 1.0), (1.0, 1e-6), (1.0, 1e4), (2e11, 1e-6)]
+)
 def test_units_do_not_matter(kappa, length, speed):
-    assert relative_error(kappa, length, speed) == pytest.approx(relative_error(1.0, 1.0, speed), rel=1e-8)
+    assert relative_error(kappa, length, speed) == pytest.approx(
+        relative_error(1.0, 1.0, speed), rel=1e-8
+    )
 
 
 @pytest.mark.parallel(2)
@@ -125,8 +142,13 @@ def test_flow_that_changes_sign_or_stops(n):
     mesh = unit("quadrilateral", n)
     x, y = ufl.SpatialCoordinate(mesh)
     u = exact.polynomial(mesh, 2)
-    for beta in (ufl.as_vector([0.5 - y, x - 0.5]), ufl.as_vector([ufl.conditional(y < 1 / n, 0, 1), 0])):
-        problem = hdg.Problem(hdg.systems.advection(mesh, beta, ufl.dot(beta, ufl.grad(u)) + u, 1), [hdg.Inflow(u)])
+    for beta in (
+        ufl.as_vector([0.5 - y, x - 0.5]),
+        ufl.as_vector([ufl.conditional(y < 1 / n, 0, 1), 0]),
+    ):
+        problem = hdg.Problem(
+            hdg.systems.advection(mesh, beta, ufl.dot(beta, ufl.grad(u)) + u, 1), [hdg.Inflow(u)]
+        )
         assert problem.solve(2).l2_error(u) < 1e-11
 
 

@@ -47,8 +47,14 @@ def source_of(A, G, z):
 def coupled_waves(mesh):
     """One field with variable, singular matrices."""
     x, y = ufl.SpatialCoordinate(mesh)
-    A = [ufl.as_matrix([[1 + y, x, 0], [x, -1, 0], [0, 0, 0]]), ufl.as_matrix([[0, 0, 1], [0, y, 0], [1, 0, 0]])]
-    G, z = ufl.as_matrix([[2, 1, 0], [-1, 2, 0], [0, 0, 1 + x]]), exact.vector(exact.smooth, mesh, 3)
+    A = [
+        ufl.as_matrix([[1 + y, x, 0], [x, -1, 0], [0, 0, 0]]),
+        ufl.as_matrix([[0, 0, 1], [0, y, 0], [1, 0, 0]]),
+    ]
+    G, z = (
+        ufl.as_matrix([[2, 1, 0], [-1, 2, 0], [0, 0, 1 + x]]),
+        exact.vector(exact.smooth, mesh, 3),
+    )
     return hdg.Problem(hdg.OneField(mesh, A, G, source_of(A, G, z)), [hdg.Inflow(z)]), z
 
 
@@ -72,7 +78,11 @@ def cross_diffusion(mesh):
 @pytest.mark.parametrize(
     ("create", "cell"),
     [
-        *((c, cell) for c in (elasticity, maxwell, acoustics) for cell in ("triangle", "tetrahedron")),
+        *(
+            (c, cell)
+            for c in (elasticity, maxwell, acoustics)
+            for cell in ("triangle", "tetrahedron")
+        ),
         (elasticity, "quadrilateral"),
         (acoustics, "hexahedron"),
         (acoustics, "interval"),
@@ -119,12 +129,19 @@ def scalar(mesh, mode):
 @pytest.mark.parametrize("name", ["auto", "upwind", "elasticity", "maxwell", "acoustics"])
 def test_presets_equal_general_systems(name, cell):
     mesh = scrambled(cell, 3 if cell == "triangle" else 1)
-    create = {"elasticity": elasticity, "maxwell": maxwell, "acoustics": lambda m: acoustics(m, 0.5, 2)}
+    create = {
+        "elasticity": elasticity,
+        "maxwell": maxwell,
+        "acoustics": lambda m: acoustics(m, 0.5, 2),
+    }
     preset, u = create[name](mesh) if name in create else scalar(mesh, name)
     options = {"stabilization": "upwind"} if name == "upwind" else {}
     bcs = [hdg.Inflow(u) if name == "acoustics" else hdg.Dirichlet(u)]
     hp = random_hp(mesh, 0, (1, 2), 1)
-    first, second = (hdg.Problem(s, bcs).solve(hp_mesh=hp) for s in (preset.system, as_general(preset.system, **options)))
+    first, second = (
+        hdg.Problem(s, bcs).solve(hp_mesh=hp)
+        for s in (preset.system, as_general(preset.system, **options))
+    )
     assert first.l2_error(second.u) < 1e-10 * first.l2_error(0)
 
 
@@ -141,7 +158,10 @@ def test_elasticity_does_not_lock():
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize(("cell", "plane"), [("triangle", "stress"), ("quadrilateral", "strain"), ("hexahedron", "strain")])
+@pytest.mark.parametrize(
+    ("cell", "plane"),
+    [("triangle", "stress"), ("quadrilateral", "strain"), ("hexahedron", "strain")],
+)
 def test_a_bar_of_two_materials_on_rollers(cell, plane):
     """Both materials contract alike, so the stress is uniform."""
     mesh, pull = unit(cell, 2), 1e8
@@ -153,7 +173,10 @@ def test_a_bar_of_two_materials_on_rollers(cell, plane):
         stiffness, contraction = {k: pull * (1 - nu[k] ** 2) / E[k] for k in E}, contraction * 1.3
     bcs = [hdg.Dirichlet(0, 1 + 2 * k, component=k) for k in range(dim)]
     bcs.append(hdg.Neumann(pull * np.eye(dim)[0], 2))
-    tags = {"cell_tags": tags_by(mesh, dim, lambda x: 1 + (x[0] > 0.5)), "facet_tags": side_tags(mesh)}
+    tags = {
+        "cell_tags": tags_by(mesh, dim, lambda x: 1 + (x[0] > 0.5)),
+        "facet_tags": side_tags(mesh),
+    }
     solution = hdg.Problem(hdg.systems.elasticity(mesh, E, nu, plane=plane), bcs, **tags).solve(1)
     corner = [(stiffness[1] + stiffness[2]) / 2] + [-contraction] * (dim - 1)
     assert solution.eval([[1, 1, 1][:dim]])[0] == pytest.approx(corner, rel=1e-9)
@@ -173,7 +196,10 @@ def test_a_users_boundary_operator():
     mesh = scrambled("triangle", 3)
     x, y = ufl.SpatialCoordinate(mesh)
     z, n = ufl.as_vector([x + y**2, x * (1 - x), y * (1 - y)]), ufl.FacetNormal(mesh)
-    A = [ufl.as_matrix([[0, 1, 0], [1, 0, 0], [0, 0, 0]]), ufl.as_matrix([[0, 0, 1], [0, 0, 0], [1, 0, 0]])]
+    A = [
+        ufl.as_matrix([[0, 1, 0], [1, 0, 0], [0, 0, 0]]),
+        ufl.as_matrix([[0, 0, 1], [0, 0, 0], [1, 0, 0]]),
+    ]
     M = ufl.as_matrix([[0, -n[0], -n[1]], [n[0], 0, 0], [n[1], 0, 0]])
     system = hdg.OneField(mesh, A, 1, source_of(A, ufl.Identity(3), z))
     assert hdg.Problem(system, [hdg.Inflow(0, M=M)]).solve(2).l2_error(z) < 1e-11

@@ -19,13 +19,22 @@ def every_facet(mesh):
 
 def interior_penalty(mesh, degree, u_exact, p_K, family="DG"):
     facet_mesh, entity_map = cavity.all_facets(mesh)
-    spaces = [fem.functionspace(mesh, (family, degree)), fem.functionspace(facet_mesh, ("DG", degree))]
+    spaces = [
+        fem.functionspace(mesh, (family, degree)),
+        fem.functionspace(facet_mesh, ("DG", degree)),
+    ]
     mixed = ufl.MixedFunctionSpace(*spaces)
     (u, u_bar), (v, v_bar) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
     dx, ds = ufl.Measure("dx", mesh), every_facet(mesh)(1)
     n, c = ufl.FacetNormal(mesh), 1 + ufl.SpatialCoordinate(mesh)[0]
     a = inner(c * grad(u), grad(v)) * dx - inner(c * (u - u_bar), dot(grad(v), n)) * ds
-    a += inner(c * (8 * (p_K + 1) ** 2 / ufl.CellDiameter(mesh) * (u - u_bar) - dot(grad(u), n)), v - v_bar) * ds
+    a += (
+        inner(
+            c * (8 * (p_K + 1) ** 2 / ufl.CellDiameter(mesh) * (u - u_bar) - dot(grad(u), n)),
+            v - v_bar,
+        )
+        * ds
+    )
     L = inner(-ufl.div(c * grad(u_exact)), v) * dx
     return spaces, entity_map, a, L
 
@@ -42,7 +51,9 @@ def test_interior_penalty_equals_dolfinx(cell, n):
     fixed = {1: (boundary(mesh), fem.Function(spaces[1]))}
     expected, _ = uncondensed.solve_forms(a, L, spaces, entity_map, fixed)
     zero = fem.Constant(spaces[1].mesh, default_scalar_type(0))
-    L += inner(zero, ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces))[1]) * ufl.Measure("dx", spaces[1].mesh)
+    L += inner(zero, ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces))[1]) * ufl.Measure(
+        "dx", spaces[1].mesh
+    )
     solution = hdg.Problem.from_forms(a, L, [hdg.Dirichlet(0)], cell_boundaries=1).solve()
     assert set(solution.hp_mesh.degrees) == {3}
     assert solution.l2_error(expected) < 1e-10 * solution.l2_error(0)
@@ -63,7 +74,10 @@ def test_stokes_equals_dolfinx():
 
 
 @pytest.mark.parallel(3)
-@pytest.mark.parametrize(("cell", "n", "viscosity"), [("triangle", 3, 1.0), ("triangle", 3, 1e-5), ("tetrahedron", 1, 1.0)])
+@pytest.mark.parametrize(
+    ("cell", "n", "viscosity"),
+    [("triangle", 3, 1.0), ("triangle", 3, 1e-5), ("tetrahedron", 1, 1.0)],
+)
 def test_stokes_velocity_is_divergence_free(cell, n, viscosity):
     mesh = scrambled(cell, n)
     source = viscosity * exact.vector(exact.smooth, mesh, mesh.topology.dim)
@@ -80,11 +94,20 @@ def test_stokes_velocity_is_divergence_free(cell, n, viscosity):
 def test_a_regularised_pressure_keeps_its_digits():
     mesh = unit("triangle", 3)
     x, y = ufl.SpatialCoordinate(mesh)
-    spaces, a, L = cavity.stokes_forms(mesh, cavity.all_facets(mesh)[0], 2, 2, ufl.as_vector([-1, 0]))
+    spaces, a, L = cavity.stokes_forms(
+        mesh, cavity.all_facets(mesh)[0], 2, 2, ufl.as_vector([-1, 0])
+    )
     mixed = ufl.MixedFunctionSpace(*spaces)
-    a -= 1e-14 * inner(ufl.TrialFunctions(mixed)[1], ufl.TestFunctions(mixed)[1]) * ufl.Measure("dx", mesh)
+    a -= (
+        1e-14
+        * inner(ufl.TrialFunctions(mixed)[1], ufl.TestFunctions(mixed)[1])
+        * ufl.Measure("dx", mesh)
+    )
     u = ufl.as_vector([y**2, 0])
-    assert hdg.Problem.from_forms(a, L, [hdg.Dirichlet(u)], cell_boundaries=1).solve().l2_error(u) < 1e-11
+    assert (
+        hdg.Problem.from_forms(a, L, [hdg.Dirichlet(u)], cell_boundaries=1).solve().l2_error(u)
+        < 1e-11
+    )
 
 
 def test_rates_with_cell_degrees_and_hanging_nodes():
@@ -113,13 +136,17 @@ def test_tagged_terms_and_a_tensor_field():
     known = exact.vector(exact.polynomial, mesh, 2, 2)
     a = (inner(G, H) + inner(u, ufl.div(H)) + inner(G, grad(v))) * dx - inner(u_bar, H * n) * ds(99)
     a += inner(u - u_bar - G * n, v - v_bar) * ds(99) + 3 * inner(u_bar, v_bar) * ds(2)
-    L = inner(-ufl.div(grad(known)), v) * dx((1, 2)) + inner(grad(known) * n + 3 * known, v_bar) * ds(2)
+    L = inner(-ufl.div(grad(known)), v) * dx((1, 2)) + inner(
+        grad(known) * n + 3 * known, v_bar
+    ) * ds(2)
     bcs = [hdg.Dirichlet(known, [1, 3], field=1), hdg.Neumann(grad(known) * n, 4)]
     problem = hdg.Problem.from_forms(a, L, bcs, cell_boundaries=99, facet_tags=side_tags(mesh))
     solution = problem.solve(hp_mesh=random_hp(mesh, 1))
     assert solution.l2_error(known) < 1e-11
     assert solution.l2_error(grad(known), 1) < 1e-10
-    assert solution.integrate(G[0, 1] * problem.dx) == pytest.approx(exact.integral(known[0].dx(1) * dx))
+    assert solution.integrate(G[0, 1] * problem.dx) == pytest.approx(
+        exact.integral(known[0].dx(1) * dx)
+    )
 
 
 @pytest.mark.parallel(2)

@@ -42,7 +42,11 @@ def sample(grid, name):
 def test_vtk_shows_the_exact_fields(cell, bent, folder):
     dim = DIMENSION[cell]
     n = 2 if dim < 3 else 1
-    mesh = curved(cell, n, 2, lambda x: x + 0.2 * np.roll(x, 1, 1) ** 2) if bent else scrambled(cell, n)
+    mesh = (
+        curved(cell, n, 2, lambda x: x + 0.2 * np.roll(x, 1, 1) ** 2)
+        if bent
+        else scrambled(cell, n)
+    )
     tags = tags_by(mesh, dim, lambda x: 3 + (x[0] > 0.5))
     problem = exact.poisson(mesh, exact.smooth(mesh), cell_tags=tags)
     hp = random_hp(mesh, 0, (0, 9 if dim < 3 else 5), 1, share=0.6)
@@ -51,11 +55,15 @@ def test_vtk_shows_the_exact_fields(cell, bent, folder):
     grid = read(folder / "new" / "u.vtu")
     points, values = sample(grid, "u")
     assert values == pytest.approx(result.solution.eval(points), abs=1e-10)
-    assert sample(grid, "sigma")[1][:, :dim] == pytest.approx(result.solution.eval(points, "sigma"), abs=1e-9)
+    assert sample(grid, "sigma")[1][:, :dim] == pytest.approx(
+        result.solution.eval(points, "sigma"), abs=1e-9
+    )
     cells = grid.GetCellData()
     assert sorted(array(cells, "degree")) == sorted(np.concatenate(WORLD.allgather(hp.degrees)))
     assert set(array(cells, "cell_tag")) <= {3, 4}
-    assert array(cells, "indicator").sum() == pytest.approx(WORLD.allreduce(result.solution._indicators.sum()))
+    assert array(cells, "indicator").sum() == pytest.approx(
+        WORLD.allreduce(result.solution._indicators.sum())
+    )
 
 
 @pytest.mark.parallel(2)
@@ -65,8 +73,12 @@ def test_a_series_over_the_cycles(folder):
     for cycles in (4, 3):
         write = lambda cycle: cycle.solution.write(folder / "run.pvd", step=cycle.index)  # noqa: E731
         result = hdg.adapt(problem, max_cycles=cycles, progress=False, callback=write)
-    grids = [read(folder / e.get("file")) for e in ElementTree.parse(folder / "run.pvd").iter("DataSet")]
-    assert [grid.GetNumberOfCells() for grid in grids] == [cycle.num_cells for cycle in result.history]
+    grids = [
+        read(folder / e.get("file")) for e in ElementTree.parse(folder / "run.pvd").iter("DataSet")
+    ]
+    assert [grid.GetNumberOfCells() for grid in grids] == [
+        cycle.num_cells for cycle in result.history
+    ]
     assert array(grids[0].GetPointData(), "sigma").shape[1] == 9
 
 
@@ -94,7 +106,10 @@ def test_a_failed_write_leaves_the_earlier_file_whole(folder, monkeypatch):
 
 
 @pytest.mark.parallel(3)
-@pytest.mark.parametrize(("cell", "field"), [("interval", "u"), ("triangle", "u"), ("quadrilateral", "sigma"), ("tetrahedron", "sigma")])
+@pytest.mark.parametrize(
+    ("cell", "field"),
+    [("interval", "u"), ("triangle", "u"), ("quadrilateral", "sigma"), ("tetrahedron", "sigma")],
+)
 def test_pictures_show_the_field(cell, field, folder, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     mesh = unit(cell, 1)

@@ -22,7 +22,9 @@ BLOCKS = [  # dimension, Gmsh type, groups, nodes
     (2, 2, [7, 8], (1, 2, 4)),
     (2, 2, [7], (1, 4, 5)),
 ]
-NAMES = '$PhysicalNames\n4\n1 1 "left"\n1 2 "both ends"\n2 7 "Körper"\n2 8 "lower"\n$EndPhysicalNames\n'
+NAMES = (
+    '$PhysicalNames\n4\n1 1 "left"\n1 2 "both ends"\n2 7 "Körper"\n2 8 "lower"\n$EndPhysicalNames\n'
+)
 
 
 def gmsh(version, binary=False, nodes=NODES, blocks=BLOCKS, names=NAMES):
@@ -51,7 +53,9 @@ def gmsh(version, binary=False, nodes=NODES, blocks=BLOCKS, names=NAMES):
         rows.append(row(f"i6dQ{len(groups)}iQ", k + 1, *[0.0] * 6, len(groups), *groups, 0))
     text += section(b"Entities", rows)
     rows = [row("4Q", 1, count, 1, count), row("3iQ", blocks[-1][0], len(blocks), 0, count)]
-    text += section(b"Nodes", rows + [row("Q", k + 1) for k in range(count)] + [row("3d", *x) for x in nodes])
+    text += section(
+        b"Nodes", rows + [row("Q", k + 1) for k in range(count)] + [row("3d", *x) for x in nodes]
+    )
     rows = [row("4Q", len(blocks), len(blocks), 1, len(blocks))]
     for k, (dim, kind, _, cell) in enumerate(blocks):
         rows += [row("3iQ", dim, k + 1, kind, 1), row(f"{1 + len(cell)}Q", k + 1, *cell)]
@@ -84,12 +88,18 @@ def test_gmsh_with_overlapping_groups(version, spelling, folder):
     data = hdg.read_mesh(saved(folder / "square.msh", content), WORLD)
     assert data.mesh.geometry.dim == 2
     x = ufl.SpatialCoordinate(data.mesh)[0]
-    problem = problem_on(data, hdg.systems.diffusion(data.mesh, {"Körper": 2}), hdg.Dirichlet(1 + x, "both ends"))
-    solution = problem.solve(hp_mesh=hdg.HpMesh(data.mesh).refine([0] * len(hdg.HpMesh(data.mesh).degrees)))
+    problem = problem_on(
+        data, hdg.systems.diffusion(data.mesh, {"Körper": 2}), hdg.Dirichlet(1 + x, "both ends")
+    )
+    solution = problem.solve(
+        hp_mesh=hdg.HpMesh(data.mesh).refine([0] * len(hdg.HpMesh(data.mesh).degrees))
+    )
     u = problem.system.u
     measures = [problem.ds(1), problem.ds(2), problem.dx(7), problem.dx(8)]
     assert [solution.integrate(u * m) for m in measures] == pytest.approx([1, 3, 1.5, 5 / 6])
-    assert [exact.integral(solution.u * m) for m in (solution.ds(2), solution.dx(7))] == pytest.approx([3, 1.5])
+    assert [
+        exact.integral(solution.u * m) for m in (solution.ds(2), solution.dx(7))
+    ] == pytest.approx([3, 1.5])
 
 
 @pytest.mark.parallel(2)
@@ -103,18 +113,32 @@ def test_second_order_cells_without_groups(version, kind, folder):
         "quad8": (2, 16, square, "01 12 23 30"),
         "quad9": (2, 10, square, "01 12 23 30 02"),
         "tetra10": (3, 11, [*square[:2], square[3], (0, 0, 1)], "01 12 20 30 32 31"),
-        "hexahedron20": (3, 17, square + [(x, y, 1) for x, y, _ in square], "01 03 04 12 15 23 26 37 45 47 56 67"),
+        "hexahedron20": (
+            3,
+            17,
+            square + [(x, y, 1) for x, y, _ in square],
+            "01 03 04 12 15 23 26 37 45 47 56 67",
+        ),
     }[kind]
     nodes = np.array(corners, dtype=float)
     nodes = np.vstack([nodes, [nodes[[int(a), int(b)]].mean(axis=0) for a, b in edges.split()]])
     nodes[:, 0] += 0.3 * nodes[:, 1] ** 2 + 0.2 * nodes[:, 2] ** 2
     blocks = [(dim, code, [], range(1, len(nodes) + 1))]
-    data = hdg.read_mesh(saved(folder / "cell.msh", gmsh(version, False, nodes.tolist(), blocks, "")), WORLD)
+    data = hdg.read_mesh(
+        saved(folder / "cell.msh", gmsh(version, False, nodes.tolist(), blocks, "")), WORLD
+    )
     assert (data.cell_tags, data.facet_tags, data.physical_groups) == (None, None, {})
-    expected = {"triangle6": 1 / 6 + 0.3 / 12, "tetra10": 1 / 24 + 0.5 / 60, "hexahedron20": 0.5 + 0.5 / 3}.get(kind, 0.6)
+    expected = {
+        "triangle6": 1 / 6 + 0.3 / 12,
+        "tetra10": 1 / 24 + 0.5 / 60,
+        "hexahedron20": 0.5 + 0.5 / 3,
+    }.get(kind, 0.6)
     assert exact.integral(ufl.SpatialCoordinate(data.mesh)[0] * ufl.dx) == pytest.approx(expected)
     u = exact.smooth(data.mesh)
-    assert hdg.adapt(exact.poisson(data.mesh, u), atol=1e-2, progress=False).solution.l2_error(u) < 2e-2
+    assert (
+        hdg.adapt(exact.poisson(data.mesh, u), atol=1e-2, progress=False).solution.l2_error(u)
+        < 2e-2
+    )
 
 
 @pytest.mark.parallel(2)

@@ -5,12 +5,29 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import CELLS, DIMENSION, SELF, WORLD, centres, curved, from_arrays, noise, quarter_annulus, random_hp, scrambled, side_tags, tags_by, unit
+from meshes import (
+    CELLS,
+    DIMENSION,
+    SELF,
+    WORLD,
+    centres,
+    curved,
+    from_arrays,
+    noise,
+    quarter_annulus,
+    random_hp,
+    scrambled,
+    side_tags,
+    tags_by,
+    unit,
+)
 
 import dolfinx_hphdg as hdg
 from dolfinx_hphdg._mesh.balance import work
 
-KINDS = [(cell, "hanging") for cell in CELLS] + [(cell, "conforming") for cell in ("interval", "triangle", "tetrahedron")]
+KINDS = [(cell, "hanging") for cell in CELLS] + [
+    (cell, "conforming") for cell in ("interval", "triangle", "tetrahedron")
+]
 
 
 def sequence(cell, refinement, seed, comm=WORLD):
@@ -37,9 +54,14 @@ def test_random_sequences(cell, refinement, seed):
     # The two sides of a mortar have the same points, the same measure and opposite normals.
     points = hp._points(True, sides, np.full(len(sides), 3))
     mapped = points.map("x", "normal", "measure")
-    x, area = (mapped[name].T.reshape(len(sides), points.size // max(len(sides), 1), dim) for name in ("x", "normal"))
+    x, area = (
+        mapped[name].T.reshape(len(sides), points.size // max(len(sides), 1), dim)
+        for name in ("x", "normal")
+    )
     if WORLD.allreduce(len(sides) == 0) == 0:
-        assert skeleton.reduce(x, np.maximum) == pytest.approx(skeleton.reduce(x, np.minimum), abs=1e-14)
+        assert skeleton.reduce(x, np.maximum) == pytest.approx(
+            skeleton.reduce(x, np.minimum), abs=1e-14
+        )
         assert skeleton.reduce(area)[skeleton.mortar_rank >= 0] == pytest.approx(0, abs=1e-11)
     # They tile each cell's boundary, or the divergence theorem would fail for x.
     outward = np.sum(mapped["x"] * mapped["normal"], axis=0) * mapped["measure"][0]
@@ -49,7 +71,9 @@ def test_random_sequences(cell, refinement, seed):
 
     if refinement == "hanging":
         levels = hp._lineage.levels[skeleton.side_cell]
-        assert np.all(skeleton.reduce(levels, np.maximum) - skeleton.reduce(levels, np.minimum) < 1.01)
+        assert np.all(
+            skeleton.reduce(levels, np.maximum) - skeleton.reduce(levels, np.minimum) < 1.01
+        )
     else:
         assert not skeleton.side_part.any()
 
@@ -66,11 +90,16 @@ def test_tetrahedra_keep_their_quality():
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("quadrilateral", 3), ("tetrahedron", 3), ("hexahedron", 2)])
+@pytest.mark.parametrize(
+    ("cell", "degree"),
+    [("triangle", 2), ("quadrilateral", 3), ("tetrahedron", 3), ("hexahedron", 2)],
+)
 def test_children_follow_a_curved_parent(cell, degree):
     mesh = curved(cell, 2, degree, quarter_annulus)
     hp = random_hp(mesh, 0, steps=2, refinement="auto", share=0.2)
-    moments = [exact.integral(ufl.SpatialCoordinate(m)[0] * ufl.dx(degree=12)) for m in (mesh, hp.mesh)]
+    moments = [
+        exact.integral(ufl.SpatialCoordinate(m)[0] * ufl.dx(degree=12)) for m in (mesh, hp.mesh)
+    ]
     assert moments[1] == pytest.approx(moments[0], rel=1e-12)
     with pytest.raises(ValueError, match="straight simplices"):
         hp.refine([], "conforming")
@@ -101,7 +130,9 @@ def test_going_on_in_plain_dolfinx(cell, refinement):
 @pytest.mark.parallel(2)
 def test_a_mesh_with_hanging_nodes_can_start_another_problem():
     mesh = unit("quadrilateral", 2)
-    first = exact.poisson(mesh, exact.polynomial(mesh, 2)).solve(hp_mesh=random_hp(mesh, 0, share=0.5))
+    first = exact.poisson(mesh, exact.polynomial(mesh, 2)).solve(
+        hp_mesh=random_hp(mesh, 0, share=0.5)
+    )
     adapted = first.hp_mesh.mesh
     system = hdg.systems.advection(adapted, -first.sigma, source=ufl.div(-first.sigma * first.u))
     problem = hdg.Problem(system, [hdg.Inflow(first.u)])

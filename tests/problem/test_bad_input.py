@@ -54,7 +54,9 @@ def triangles(*points, cells=((0, 1, 2), (1, 2, 3))):
 
 
 def adapt(mesh, **options):
-    return hdg.adapt(hdg.Problem(diffusion(mesh, 1, 1), [ZERO]), **({"atol": 1e-9, "progress": False} | options))
+    return hdg.adapt(
+        hdg.Problem(diffusion(mesh, 1, 1), [ZERO]), **({"atol": 1e-9, "progress": False} | options)
+    )
 
 
 CASES = {
@@ -84,21 +86,35 @@ CASES = {
     "stabilization must not be negative": lambda m: solve(diffusion(m, stabilization=-1)),
     "cell block is singular": lambda m: solve(advection(m, (0, 0)), hdg.Inflow(0)),
     "function .* another mesh": lambda m: solve(diffusion(m, 1, function(unit("triangle", 4)))),
-    "SpatialCoordinate .* another mesh": lambda m: solve(diffusion(m, 1, ufl.SpatialCoordinate(unit("triangle", 4))[0])),
-    "not a polynomial": lambda m: solve(diffusion(m, 1, function(m, 1, basix.ufl.quadrature_element("triangle", degree=2)))),
-    "facet_tags belong to another mesh": lambda m: solve(diffusion(m), facet_tags=side_tags(unit("triangle", 4))),
+    "SpatialCoordinate .* another mesh": lambda m: solve(
+        diffusion(m, 1, ufl.SpatialCoordinate(unit("triangle", 4))[0])
+    ),
+    "not a polynomial": lambda m: solve(
+        diffusion(m, 1, function(m, 1, basix.ufl.quadrature_element("triangle", degree=2)))
+    ),
+    "facet_tags belong to another mesh": lambda m: solve(
+        diffusion(m), facet_tags=side_tags(unit("triangle", 4))
+    ),
     "cell_tags must tag": lambda m: solve(diffusion(m), cell_tags=side_tags(m)),
-    "hp_mesh comes from another": lambda m: hdg.Problem(diffusion(m)).solve(hp_mesh=hdg.HpMesh(unit("triangle", 2))),
-    r"tag 9 matches nothing.*\[1, 2, 3, 4\]": lambda m: solve(diffusion(m), hdg.Dirichlet(0, 9), **tagged(m)),
+    "hp_mesh comes from another": lambda m: hdg.Problem(diffusion(m)).solve(
+        hp_mesh=hdg.HpMesh(unit("triangle", 2))
+    ),
+    r"tag 9 matches nothing.*\[1, 2, 3, 4\]": lambda m: solve(
+        diffusion(m), hdg.Dirichlet(0, 9), **tagged(m)
+    ),
     "needs facet_tags": lambda m: solve(diffusion(m), hdg.Dirichlet(0, 1)),
     "no group named 'b'": lambda m: solve(diffusion(m), hdg.Dirichlet(0, "b"), **tagged(m)),
     "group 'a' has dimension 2": lambda m: solve(diffusion(m), hdg.Dirichlet(0, "a"), **tagged(m)),
     "marker matches no": lambda m: solve(diffusion(m), hdg.Dirichlet(0, lambda x: x[0] > 2)),
     "marker must return": lambda m: solve(diffusion(m), hdg.Dirichlet(0, lambda x: x[0])),
-    "interior facet": lambda m: solve(diffusion(m), hdg.Dirichlet(0, 1), facet_tags=tags_by(m, 1, lambda x: x[0] > 0.4)),
+    "interior facet": lambda m: solve(
+        diffusion(m), hdg.Dirichlet(0, 1), facet_tags=tags_by(m, 1, lambda x: x[0] > 0.4)
+    ),
     "has no entry for the cell": lambda m: solve(diffusion(m, {1: 1}), **tagged(m)),
     "in the dict .* overlap": lambda m: solve(diffusion(m, {1: 1, "a": 2, 2: 3}), **tagged(m)),
-    "Dirichlet and Neumann overlap": lambda m: solve(diffusion(m), hdg.Dirichlet(0, 1), hdg.Neumann(1, left), **tagged(m)),
+    "Dirichlet and Neumann overlap": lambda m: solve(
+        diffusion(m), hdg.Dirichlet(0, 1), hdg.Neumann(1, left), **tagged(m)
+    ),
     "Dirichlet and Dirichlet overlap": lambda m: solve(diffusion(m), ZERO, hdg.Dirichlet(1)),
     "only Inflow conditions, not Dirichlet": lambda m: solve(advection(m, (1, 0))),
     "conditions, not Inflow": lambda m: solve(diffusion(m), hdg.Inflow(0)),
@@ -106,7 +122,13 @@ CASES = {
     "component must be": lambda m: solve(elasticity(m, 1, 0.3), hdg.Dirichlet(0, component=2)),
     "is flat": lambda m: solve(triangles((0, 0), (1, 0), (0, 1), (0.5, 0.5))),
     "one of them is inverted": lambda m: solve(triangles((0, 0), (1, 0), (0, 1), (0.2, 0.2))),
-    "partly inverted": lambda m: solve(diffusion(from_arrays("quadrilateral", [[0, 1, 3, 2]], np.array([[0, 0], [1, 0], [0, 1], [1.2, 1]])))),
+    "partly inverted": lambda m: solve(
+        diffusion(
+            from_arrays(
+                "quadrilateral", [[0, 1, 3, 2]], np.array([[0, 0], [1, 0], [0, 1], [1.2, 1]])
+            )
+        )
+    ),
     "manifold": lambda m: triangles((0, 0, 0), (1, 0, 0), (0, 1, 0), (1, 1, 1)),
     "single precision": lambda m: diffusion(create_unit_square(WORLD, 2, 2, dtype=np.float32)),
     "Expected a dolfinx": lambda m: diffusion("mesh.msh"),
@@ -127,7 +149,9 @@ CASES = {
     "inside a nonlinear": lambda m: goal(m, lambda s, p: ufl.sin(s.u) * p.dx),
     "the goal is not linear": lambda m: goal(m, lambda s, p: (s.u + 1) * p.dx),
     "has a trace field": lambda m: goal(m, lambda s, p: s.u_hat * p.dx),
-    "symbols of another system": lambda m: goal(m, lambda s, p: convection_diffusion(m, (1, 0)).u * p.dx),
+    "symbols of another system": lambda m: goal(
+        m, lambda s, p: convection_diffusion(m, (1, 0)).u * p.dx
+    ),
     "cell tag 5 matches nothing": lambda m: goal(m, lambda s, p: s.u * p.dx(5)),
     "A goal is a form": lambda m: goal(m, lambda s, p: s.u),
     "so there is no 1": lambda m: goal(m, lambda s, p: hdg.PointValue((0, 0), 1)),

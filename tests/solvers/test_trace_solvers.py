@@ -18,7 +18,9 @@ MG = {"pc_type": "mg", "ksp_rtol": 1e-10}
 
 
 @pytest.mark.parallel(2, 3)
-@pytest.mark.parametrize(("cell", "n"), [("interval", 2), ("triangle", 1), ("quadrilateral", 5), ("tetrahedron", 2)])
+@pytest.mark.parametrize(
+    ("cell", "n"), [("interval", 2), ("triangle", 1), ("quadrilateral", 5), ("tetrahedron", 2)]
+)
 def test_the_number_of_ranks_does_not_matter(cell, n):
     """On the smallest meshes a rank owns no cells."""
     found = []
@@ -29,7 +31,15 @@ def test_the_number_of_ranks_does_not_matter(cell, n):
         s = problem.solve(3)
         adapted = hdg.adapt(problem, max_cycles=3, degree=1, progress=False)
         point = s.eval([[0.5] * mesh.topology.dim])[0]
-        found.append([s.num_dofs, s.l2_error(u), s.postprocess().l2_error(u), point, exact.integral(s.u * s.ds)])
+        found.append(
+            [
+                s.num_dofs,
+                s.l2_error(u),
+                s.postprocess().l2_error(u),
+                point,
+                exact.integral(s.u * s.ds),
+            ]
+        )
         found[-1] += [adapted.solution.num_dofs, adapted.estimate]
     assert found[0] == pytest.approx(found[1], rel=1e-7)
 
@@ -37,7 +47,12 @@ def test_the_number_of_ranks_does_not_matter(cell, n):
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize(
     "options",
-    [MG, {"pc_type": "sor"}, {"ksp_type": "gmres", "pc_type": "asm"}, {"pc_factor_mat_solver_type": "superlu_dist", "pc_type": "lu"}],
+    [
+        MG,
+        {"pc_type": "sor"},
+        {"ksp_type": "gmres", "pc_type": "asm"},
+        {"pc_factor_mat_solver_type": "superlu_dist", "pc_type": "lu"},
+    ],
 )
 def test_solvers_agree(options):
     mesh = scrambled("triangle", 4)
@@ -45,7 +60,15 @@ def test_solvers_agree(options):
     results = []
     for chosen in (None, options):
         problem = exact.convection_diffusion(mesh, u, diffusivity=0.01, petsc_options=chosen)
-        results.append(hdg.adapt(problem, goal=problem.system.u * problem.dx, hp_mesh=hp, max_cycles=1, progress=False))
+        results.append(
+            hdg.adapt(
+                problem,
+                goal=problem.system.u * problem.dx,
+                hp_mesh=hp,
+                max_cycles=1,
+                progress=False,
+            )
+        )
     assert results[0].solution.iterations == 1
     assert results[0].solution.l2_error(results[1].solution.u) < 1e-8
     difference = results[0].adjoint - results[1].adjoint
@@ -53,21 +76,29 @@ def test_solvers_agree(options):
 
 
 def iterations(mesh, kappa=1, **where):
-    problem = hdg.Problem(hdg.systems.diffusion(mesh, kappa, 1), [hdg.Dirichlet(0)], petsc_options=MG)
+    problem = hdg.Problem(
+        hdg.systems.diffusion(mesh, kappa, 1), [hdg.Dirichlet(0)], petsc_options=MG
+    )
     return problem.solve(**where).iterations
 
 
 @pytest.mark.parallel(4)
 def test_iterations_stay_flat():
-    counts = [iterations(unit("triangle", n), degree=p) for n, p in ((8, 1), (64, 1), (8, 6), (24, 3))]
+    counts = [
+        iterations(unit("triangle", n), degree=p) for n, p in ((8, 1), (64, 1), (8, 6), (24, 3))
+    ]
     mesh = unit("triangle", 8)
     hp = hdg.HpMesh(mesh, 3)
     for _ in range(12):
-        hp = hp.refine(np.linalg.norm(centres(hp) - [0.5, 0.5, 0], axis=1) < hp._geometry.diameters, "hanging")
+        hp = hp.refine(
+            np.linalg.norm(centres(hp) - [0.5, 0.5, 0], axis=1) < hp._geometry.diameters, "hanging"
+        )
     counts.append(iterations(mesh, hp_mesh=hp))
     x, y = ufl.SpatialCoordinate(mesh)
     checkerboard = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    checkerboard.interpolate(lambda x: np.where(np.sin(4 * np.pi * x[0]) * np.sin(4 * np.pi * x[1]) > 0, 1e6, 1))
+    checkerboard.interpolate(
+        lambda x: np.where(np.sin(4 * np.pi * x[0]) * np.sin(4 * np.pi * x[1]) > 0, 1e6, 1)
+    )
     counts.append(iterations(mesh, checkerboard, hp_mesh=hp))
     assert 1 < min(counts) <= max(counts) <= 18
 
@@ -131,7 +162,9 @@ def test_symmetry_chooses_cholesky_and_a_prefix_reaches_petsc():
 def test_pure_neumann_gives_zero_mean(speed, options):
     mesh = scrambled("quadrilateral", 3)
     u, beta = exact.polynomial(mesh, 2), ufl.as_vector([speed, 0])
-    system = hdg.systems.convection_diffusion(mesh, (speed, 0), 1e3, ufl.div(beta * u - 1e3 * ufl.grad(u)))
+    system = hdg.systems.convection_diffusion(
+        mesh, (speed, 0), 1e3, ufl.div(beta * u - 1e3 * ufl.grad(u))
+    )
     flux = hdg.Neumann(1e3 * ufl.dot(ufl.grad(u), ufl.FacetNormal(mesh)))
     solution = hdg.Problem(system, [flux], petsc_options=options).solve(hp_mesh=random_hp(mesh, 0))
     assert solution.l2_error(u - exact.integral(u * ufl.dx)) < 1e-9
@@ -152,7 +185,9 @@ def test_compatible_data_survive_coarse_quadrature_and_others_do_not():
     mesh = unit("triangle", 2)
     u = exact.smooth(mesh) * ufl.cos(9 * ufl.SpatialCoordinate(mesh)[0])
     flux, source = hdg.Neumann(ufl.dot(ufl.grad(u), ufl.FacetNormal(mesh))), -ufl.div(ufl.grad(u))
-    result = hdg.adapt(hdg.Problem(hdg.systems.diffusion(mesh, 1, source), [flux]), 1e-6, degree=1, progress=False)
+    result = hdg.adapt(
+        hdg.Problem(hdg.systems.diffusion(mesh, 1, source), [flux]), 1e-6, degree=1, progress=False
+    )
     assert result.solution.l2_error(u - exact.integral(u * ufl.dx(degree=20))) < 2e-6
     with pytest.raises(ValueError, match="incompatible"):
         hdg.Problem(hdg.systems.diffusion(mesh, 1, source + 0.01), [flux]).solve(4)
@@ -171,7 +206,9 @@ def test_free_rigid_motions_are_removed(cell, rollers):
     assert hdg.Problem(system, bcs).solve(2).l2_error(u) < 1e-10
     with pytest.raises(ValueError, match="incompatible"):
         torque = [0] * (dim - 2) + [0.5 - x[dim - 1], x[dim - 2] - 0.5]
-        hdg.Problem(system, [hdg.Neumann(torque if dim == 3 or not rollers else (0, 1)), *bcs[1:]]).solve(2)
+        hdg.Problem(
+            system, [hdg.Neumann(torque if dim == 3 or not rollers else (0, 1)), *bcs[1:]]
+        ).solve(2)
 
 
 @pytest.mark.parallel(2)
@@ -179,7 +216,9 @@ def test_free_rigid_motions_are_removed(cell, rollers):
 def test_a_floating_piece_is_an_error(source):
     x = np.array([[0, 0], [1, 0], [0, 1], [3, 0], [4, 0], [3, 1.0]])
     mesh = from_arrays("triangle", [[0, 1, 2], [3, 4, 5]], x)
-    problem = hdg.Problem(hdg.systems.diffusion(mesh, 1, source), [hdg.Dirichlet(1, lambda x: x[0] < 2)])
+    problem = hdg.Problem(
+        hdg.systems.diffusion(mesh, 1, source), [hdg.Dirichlet(1, lambda x: x[0] < 2)]
+    )
     with pytest.raises(hdg.SolverError, match="singular.*connected piece"):
         problem.solve()
 
@@ -192,7 +231,9 @@ def test_traces_that_a_form_leaves_undetermined_do_no_harm():
     (u, u_bar), (v, v_bar) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
     b, known = ufl.FacetNormal(mesh)[0], exact.polynomial(mesh, 2)
     dx, ds = ufl.Measure("dx", mesh), ufl.Measure("ds", mesh)
-    a = -ufl.inner(u, v.dx(0)) * dx + ufl.inner(b * ufl.conditional(b > 0, u, u_bar), v - v_bar) * ds(1)
+    a = -ufl.inner(u, v.dx(0)) * dx + ufl.inner(
+        b * ufl.conditional(b > 0, u, u_bar), v - v_bar
+    ) * ds(1)
     a += ufl.inner(b * u_bar, v_bar) * ds
     inflow = hdg.Dirichlet(known, lambda x: np.isclose(x[0], 0))
     problem = hdg.Problem.from_forms(a, ufl.inner(known.dx(0), v) * dx, [inflow], cell_boundaries=1)
@@ -238,7 +279,9 @@ def test_a_thousand_solves_leak_nothing():
             mesh = unit("triangle", 3)
             kappa = fem.Constant(mesh, default_scalar_type(1))
             options = MG if count % 4 else None
-            problem = hdg.Problem(hdg.systems.diffusion(mesh, kappa, 1), [hdg.Dirichlet(0)], petsc_options=options)
+            problem = hdg.Problem(
+                hdg.systems.diffusion(mesh, kappa, 1), [hdg.Dirichlet(0)], petsc_options=options
+            )
         kappa.value = 1 + count
         solution = problem.solve(hp_mesh=hdg.HpMesh(mesh).refine([0]) if count % 2 else None)
     assert solution.l2_error(0) > 0
