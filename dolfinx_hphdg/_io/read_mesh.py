@@ -34,6 +34,8 @@ def read_mesh(path: str | PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Mes
     A flat mesh loses its constant last coordinates. Where Gmsh groups overlap, each combination
     gets a tag value of its own, and a group's name or number stands for all of its entities.
 
+    The result has `mesh`, `cell_tags`, `facet_tags` and `physical_groups`.
+
     Args:
         path: The file. Rank 0 alone reads a Gmsh file; XDMF is read in parallel.
         comm: The ranks to distribute the mesh over.

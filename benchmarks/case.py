@@ -1,0 +1,34 @@
+"""The timed problem: div(βu − κ∇u) = f with u = Π sin πx_i, on a distorted unit square or cube.
+
+Each solver script measures one case in a process of its own and prints one line of JSON.
+"""
+
+import argparse
+import json
+import math
+import resource
+
+
+def arguments(**more):
+    parser = argparse.ArgumentParser()
+    for name in ("dim", "n", "degree"):
+        parser.add_argument(name, type=int)
+    parser.add_argument("--speed", type=float, default=0.0, help="β = speed (1, ..., 1)")
+    parser.add_argument("--variable", action="store_true", help="κ = 1 + x y, not 1")
+    for name, default in more.items():
+        parser.add_argument(f"--{name}", default=default)
+    return parser.parse_args()
+
+
+def displacement(x, sin=math.sin):
+    """How far each coordinate of a vertex moves, so that no two cells are alike."""
+    bump = 0.06 * math.prod(sin(math.pi * c) for c in x)
+    return [bump / (k + 1) for k in range(len(x))]
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def report(**figures):
+    print(json.dumps(figures), flush=True)

@@ -1,0 +1,85 @@
+"""Measures parts of this package: `kernels`, `corner` or `overhead`."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import case
+import numpy as np
+import run_hphdg
+
+import dolfinx_hphdg as hdg
+from dolfinx_hphdg._problem.discretization import Discretization
+from dolfinx_hphdg._solvers.matrix import TraceMatrix
+from dolfinx_hphdg._solvers.operator import Operator
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
+
+
+def fastest(run, count=5):
+    seconds = []
+    for _ in range(count):
+        start = time.perf_counter()
+        run()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds)
+
+
+def kernels():
+    """The condensation sweep's rate, counting only the operations of the elimination."""
+    square = np.ones((1500, 1500))
+    figures = {"dgemm": 2 * 1500**3 / fastest(lambda: square @ square) / 1e9}
+    args = argparse.Namespace(variable=False, speed=0, options="{}")
+    for dim, n, p in ((2, 128, 1), (2, 64, 3), (2, 32, 6), (3, 8, 2), (3, 5, 4), (3, 2, 8)):
+        problem, _ = run_hphdg.create_problem(run_hphdg.create_mesh(dim, n), args)
+        hp = problem.solve(p).hp_mesh
+        operator, zero = problem._operator, np.zeros(problem._operator.space.size)
+        local = type(operator.local)(operator.space, operator.local.tables)
+        matrices = [TraceMatrix(operator.space, operator.fixed) for _ in range(5)]
+        seconds = fastest(lambda: matrices.pop().fill(local, zero, zero))  # noqa: B023
+        u, t = hp._cell.num_modes(p), (dim + 1) * hp._cell.facet.num_modes(p)
+        s = dim * u
+        flops = 2 * s * u * (u + 2 * t) + 2 * u**3 / 3 + 2 * u * u * t + 2 * (s + u) * t * t
+        figures[f"{dim}D, p = {p}"] = len(hp.degrees) * flops / seconds / 1e9
+    return figures
+
+
+def corner():
+    import e1_corner
+
+    start = time.perf_counter()
+    result = hdg.adapt(e1_corner.create().problem, atol=1e-8, progress=False)
+    return {"total": time.perf_counter() - start, "unknowns": result.solution.num_dofs}
+
+
+def overhead():
+    """The share of a large adaptive run that is outside the primal and adjoint solves."""
+    import more_problems
+
+    inside, depth = 0.0, 0
+
+    def timed(method):
+        def run(*arguments, **options):
+            nonlocal inside, depth
+            start, depth = time.perf_counter(), depth + 1
+            result = method(*arguments, **options)
+            depth -= 1
+            inside += (time.perf_counter() - start) * (depth == 0)
+            return result
+
+        return run
+
+    problem = more_problems.front().problem
+    hdg.adapt(problem, max_cycles=1, progress=False)
+    Discretization.__init__, Operator.solve = timed(Discretization.__init__), timed(Operator.solve)
+    start = time.perf_counter()
+    result = hdg.adapt(problem, max_dofs=200_000, max_degree=4, progress=False)
+    total = time.perf_counter() - start
+    return {"total": total, "share": 1 - inside / total, "unknowns": result.solution.num_dofs}
+
+
+if __name__ == "__main__":
+    measured = {"kernels": kernels, "corner": corner, "overhead": overhead}[sys.argv[1]]()
+    if run_hphdg.COMM.rank == 0:
+        case.report(**measured)

@@ -1,0 +1,185 @@
+"""Measures speed, memory and scaling beside NGSolve and plain DOLFINx, and prints the tables.
+
+The contenders take turns, each in a fresh process on one core, and the best of the rounds counts.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+HERE = Path(__file__).parent
+CASES = [(2, 256, 1), (2, 128, 3), (2, 48, 6), (3, 12, 2), (3, 8, 4)]
+
+
+def run(script, *arguments, ranks=1, python=sys.executable, **variables):
+    variables |= {
+        "OPENBLAS_NUM_THREADS": "1",
+        "OMP_NUM_THREADS": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > os.cpu_count())),
+    }
+    command = ["mpirun", "-n", str(ranks)] * (ranks > 1) + [python, HERE / script, *arguments]
+    output = subprocess.check_output(list(map(str, command)), env=os.environ | variables, text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def ours(*arguments, **options):
+    return lambda: run("run_hphdg.py", *arguments, **options)
+
+
+def theirs(*arguments):
+    return lambda: run("run_ngsolve.py", *arguments, python=ARGS.ngsolve)
+
+
+def best(*contenders, rounds=None):
+    """The least of each figure, over rounds in which the contenders take turns."""
+    runs = [[contender() for contender in contenders] for _ in range(rounds or ARGS.rounds)]
+    return [{key: min(r[key] for r in own) for key in own[0]} for own in zip(*runs, strict=True)]
+
+
+def table(title, header, rows):
+    print(f"\n### {title}\n\n| {header} |\n|{' --- |' * (header.count('|') + 1)}")
+    for row in rows:
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def name(dim, n, p):
+    return f"{dim}D, {n}{'²³'[dim - 2]}, p = {p}"
+
+
+def ratio(first, second, key="total"):
+    return f"{first[key] / second[key]:.1f}"
+
+
+def ngsolve_solver(dim):
+    """The faster one on these cases."""
+    return "--solver", "sparsecholesky" if dim == 2 else "bddc"
+
+
+def poisson():
+    for case in CASES:
+        solver = ngsolve_solver(case[0])
+        one, two, mixed, primal = best(
+            ours(*case),
+            ours(*case, ranks=2),
+            theirs(*case, *solver),
+            theirs(*case, *solver, "--form", "primal"),
+        )
+        yield (
+            name(*case),
+            f"{one['assembly']:.2f} / {one['total']:.2f}",
+            f"{mixed['assembly']:.2f} / {mixed['total']:.2f}",
+            ratio(mixed, one),
+            ratio(mixed, one, "assembly"),
+            ratio(primal, one),
+            f"{one['megabytes'] / mixed['megabytes']:.2f}",
+            f"{one['error'] / mixed['error']:.2f}",
+            ratio(one, two),
+        )
+
+
+def other_data():
+    for case in CASES:
+        # NGSolve's solver for a matrix that is not symmetric is direct, and very slow in 3D.
+        flow, variable = (*case, "--speed", 10), (*case, "--variable")
+        moving = best(ours(*flow), theirs(*flow, "--solver", "umfpack"), rounds=1)
+        varying = best(ours(*variable), theirs(*variable, *ngsolve_solver(case[0])), rounds=1)
+        (again,) = best(ours(*case, "--again", 1), rounds=1)
+        row = [f"{pair[0]['total']:.2f} | {ratio(pair[1], pair[0])}" for pair in (moving, varying)]
+        yield name(*case), *row, f"{again['again'] / again['total']:.2f}"
+
+
+def plain():
+    one, other = best(ours(*CASES[1]), lambda: run("run_dolfinx.py", *CASES[1]), rounds=1)
+    yield (
+        name(*CASES[1]),
+        f"{other['total']:.1f}",
+        ratio(other, one),
+        ratio(other, one, "megabytes"),
+    )
+
+
+def growth():
+    summary = "{unknowns:,}: {total:.1f} s, {megabytes:,.0f} MB, {iterations}"
+    for dim, p, sizes in ((2, 3, (204, 645)), (3, 2, (12, 26))):
+        small, large = best(*(ours(dim, n, p) for n in sizes), rounds=min(ARGS.rounds, 2))
+        factor = large["unknowns"] / small["unknowns"]
+        yield (
+            f"{dim}D, p = {p}",
+            *(summary.format(**figures) for figures in (small, large)),
+            *(f"{large[key] / small[key] / factor:.2f}" for key in ("total", "added_megabytes")),
+        )
+
+
+def iterations():
+    options = "--options", json.dumps({"pc_type": "mg", "ksp_rtol": 1e-10})
+    for case in (
+        (2, 32, 1),
+        (2, 128, 1),
+        (2, 256, 1),
+        (2, 32, 6),
+        (3, 6, 1),
+        (3, 12, 1),
+        (3, 6, 4),
+    ):
+        yield name(*case), *(ours(*case, *options, ranks=k)()["iterations"] for k in (1, 2, 4, 8))
+
+
+def parts():
+    rates = run("run_parts.py", "kernels")
+    dgemm = rates.pop("dgemm")
+    for key, rate in rates.items():
+        yield (
+            f"Condensation, {key}",
+            f"{rate:.1f} GFlop/s, {rate / dgemm:.0%} of dgemm's {dgemm:.0f}",
+        )
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (run("run_parts.py", "corner", XDG_CACHE_HOME=cache) for _ in range(2))
+    yield (
+        "E1 to 1e-8",
+        f"{warm['total']:.1f} s; an empty JIT cache adds {cold['total'] - warm['total']:.1f} s",
+    )
+    for ranks in (1, 2):
+        r = run("run_parts.py", "overhead", ranks=ranks)
+        text = f"{r['share']:.0%} of {r['total']:.0f} s is outside the solves"
+        yield f"Adapting to {r['unknowns']:,} unknowns on {ranks} rank(s)", text
+
+
+TABLES = {
+    poisson: (
+        "Poisson beside NGSolve",
+        "Case | Assembly / total, s | NGSolve, s | Total, times faster | Assembly, times faster | "
+        "Times faster than primal | Memory ratio | Error ratio | Speed-up on 2 ranks",
+    ),
+    other_data: (
+        "Other data",
+        "Case | Convection, s | Times faster | Variable κ, s | Times faster | Second solve / first",
+    ),
+    plain: ("Beside plain DOLFINx", "Case | DOLFINx, s | Times faster | Times less memory"),
+    growth: (
+        "Ten times the unknowns",
+        "Case | Unknowns: time, peak, iterations | The same, large | Time per unknown, ratio | "
+        "Memory per unknown, ratio",
+    ),
+    iterations: ("Iterations to 1e-10", "Case | 1 rank | 2 ranks | 4 ranks | 8 ranks"),
+    parts: ("Parts", "What | Measured"),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[rows.__name__ for rows in TABLES])
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--ngsolve", help="a Python with NGSolve; by default one is made in build/")
+    ARGS = parser.parse_args()
+    if ARGS.ngsolve is None:
+        ARGS.ngsolve = HERE.parent / "build" / "ngsolve" / "bin" / "python"
+        if not ARGS.ngsolve.exists():
+            venv.create(ARGS.ngsolve.parents[1], with_pip=True)
+        subprocess.check_call([ARGS.ngsolve, "-m", "pip", "install", "-q", "ngsolve", "numpy"])
+    for rows, (title, header) in TABLES.items():
+        if ARGS.only is None or rows.__name__ in ARGS.only:
+            table(title, header, rows())

@@ -1,0 +1,70 @@
+"""The docs' samples run, the reference is current, and imports run one way."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dolfinx_hphdg as hdg
+
+TOP = Path(__file__).parents[1]
+PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
+SAMPLES = {p.name: re.findall(r"(?s)```python\n(.*?)```", p.read_text()) for p in PAGES}
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("page", [name for name, samples in SAMPLES.items() if samples])
+def test_samples_run(page, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    names = {}
+    for sample in SAMPLES[page]:
+        exec(compile(sample, page, "exec"), names)
+    assert any(isinstance(value, hdg.Solution | hdg.Result) for value in names.values())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
+
+
+def test_the_reference_is_current_and_complete():
+    script = runpy.run_path(TOP / "scripts" / "api_reference.py")
+    assert script["PAGE"].read_text() == script["render"]()
+    listed = {name.split(".")[0] for names in script["SECTIONS"].values() for name in names}
+    assert listed == set(hdg.__all__) == {name for name in vars(hdg) if not name.startswith("_")}
+
+
+def test_imports_run_one_way():
+    order = re.findall(r"(?m)^\| `(_\w+)` \|", (TOP / "docs" / "architecture.md").read_text())
+    files = list(Path(hdg.__file__).parent.glob("_*/*.py"))
+    assert {file.parent.name for file in files} == set(order)
+    for file in files:
+        for folder in re.findall(r"from \.\.(\w+)", file.read_text()):
+            assert order.index(folder) < order.index(file.parent.name), file
+
+
+def test_the_installation_check(capsys):
+    with pytest.raises(SystemExit, match="^0$"):
+        runpy.run_module("dolfinx_hphdg", run_name="__main__")
+    assert re.search(r"L2 error \d\.\d+e-0[78].*\n.*dolfinx 0\.", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("setup", "message"),
+    [
+        ("sys.modules['dolfinx'] = None", "cannot import dolfinx.*`binary` extra"),
+        ("import dolfinx; dolfinx.__version__ = '0.5.2'", "0.5.2 is too old"),
+        (
+            "import dolfinx, numpy, petsc4py.PETSc as P; P.RealType = numpy.float32",
+            "double precision",
+        ),
+    ],
+)
+def test_an_unusable_environment_is_named(setup, message):
+    program = f"import sys; from mpi4py import MPI; {setup}; import dolfinx_hphdg"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert re.search(f"ImportError: .*{message}", done.stderr)
