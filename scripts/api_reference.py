@@ -26,7 +26,7 @@ def signature(function: Any) -> str:
     """The parameters without their annotations."""
     parameters = inspect.signature(function).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return str(inspect.Signature(bare))
+    return re.sub(r"<mpi4py.*?>", "MPI.COMM_WORLD", str(inspect.Signature(bare)))
 
 
 def text(thing: Any) -> str:

@@ -91,7 +91,8 @@ class Estimator:
     def _of_goal(self, step: Step) -> Estimate:
         """Shares can cancel by chance, so d is the sum of their sizes, and θ may be below one."""
         shares, load = step._shares, step._goal_load
-        sums = [shares.sum(), np.abs(shares).sum(), np.sum(shares**2), load @ step._injected]
+        own = load @ step._injected - step._goal_quadrature.sum()
+        sums = [shares.sum(), np.abs(shares).sum(), np.sum(shares**2), own]
         signed, d, squares, goal_value, gross = reduce(
             step._comm, [*sums, np.abs(load) @ np.abs(step._injected)]
         ).tolist()

@@ -108,15 +108,31 @@ class Step:
     @cached_property
     def _shares(self) -> Array:
         """Each cell's signed part of J(enriched) − J(current)."""
-        space, skeleton, operator = self._space, self._space.skeleton, self._fine.operator
         # The change in the Dirichlet values acts through the residual, and on the goal directly.
         start = self._fine.with_boundary_values(self._injected)
-        products = self._adjoint * operator.local.residual(self._fine.load, start)
+        products = self._adjoint * self._fine.operator.local.residual(self._fine.load, start)
         products += self._goal_load * (start - self._injected)
-        mortars = np.add.reduceat(products, space.mortar_offset[:-1])
+        return self._share_out(products) + self._goal_quadrature
+
+    @cached_property
+    def _goal_quadrature(self) -> Array:
+        """What the enriched space's quadrature alone adds to the goal, by cell."""
+        if self._goal is None:
+            return np.zeros(len(self._jacobians))
+        own = self._space.inject(self.solution._space, self._goal.load(self.solution._assembler()))
+        return self._share_out((self._goal_load - own) * self._injected)
+
+    def _share_out(self, products: Array) -> Array:
+        """Sum the entries of a load by cell. A mortar's go in equal parts to its cells."""
+        skeleton = self._space.skeleton
+        mortars = np.add.reduceat(products, self._space.mortar_offset[:-1])
         skeleton.combine(mortars)
         sides = mortars[skeleton.side_mortar] * np.where(skeleton.on_boundary, 1, 0.5)
         return self._sum_cells(products) + skeleton.sum_by_cell(sides)
+
+    def _hidden(self) -> Array:
+        """The cells whose error lies in a layer or in the goal's weight, not in u's modes."""
+        return self._layers + 2 * np.abs(self._goal_quadrature) > np.abs(self._shares)
 
     def _cell_residuals(self) -> Array:
         """Each cell's own residual, weighted by the adjoint."""

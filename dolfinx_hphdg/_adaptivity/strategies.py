@@ -68,7 +68,7 @@ class Smoothness(_Bulk):
         """See `Strategy`."""
         marked, decay = step.mark(indicators, self.fraction), step.decay()
         degrees = step.solution.hp_mesh.degrees
-        split = marked & ((decay >= SMOOTH) | (step._layers > np.abs(step._shares)))
+        split = marked & ((decay >= SMOOTH) | step._hidden())
         lowered = split & (decay > _ROUGH) & (degrees > max(2, _lowest_degree(step)))
         return split, degrees + (marked & ~split) - lowered
 

@@ -21,7 +21,7 @@ class SingularCellError(SolverError, ValueError):
 
 
 class SolverWarning(RuntimeWarning):
-    """The iterative solver failed, and the direct solver took over."""
+    """An iteration failed and the direct solver took over, or round-off may spoil a solution."""
 
 
 class AssumptionWarning(UserWarning):

@@ -68,7 +68,8 @@ class Assembler:
         space, hp, skeleton = self.space, self.space.hp, self.space.skeleton
         self.sampler.prepare(kernel)
         degrees, affine = hp.degrees, hp._geometry.affine
-        least = self._dense_orders() if self.quadrature.dense and kernel.varies else None
+        dense = self.quadrature.dense and kernel.varies and order is None
+        least = self._dense_orders() if dense else None
         if domain.on_sides:
             # Both sides of a mortar get the same rule, or their fluxes would not cancel.
             degrees, affine = space.mortar_degrees[skeleton.side_mortar], affine[skeleton.side_cell]
@@ -82,7 +83,8 @@ class Assembler:
             orders += max(_EXTRA_ORDER, kernel.data_degree) + 2 * (hp._geometry.degree - 1)
         orders += self.quadrature.extra
         if least is not None:
-            orders = np.maximum(orders, least)
+            # Another degree gets other points, so that enrichment shows the quadrature's error.
+            orders = np.maximum(orders, least + 2 * degrees)
         if single and not kernel.varies:
             orders[affine] = 0
         if domain.part is None:

@@ -126,7 +126,7 @@ class Sampler:
         )
         raise ValueError(
             f"The {what} in {name} belongs to another mesh than the problem's. State all data on "
-            "the problem's starting mesh; a function can be interpolated there."
+            "the problem's starting mesh, not on its facets; a function can be interpolated there."
         )
 
     def _choose(self, choice: symbols.Choice) -> Array:

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from .._base.parallel import collective, shared_comm
+from .._base.parallel import collective, reduce, shared_comm
 from .._compiler.symbols import Choice, Expr, Number, Sampled, Shape, call_on_points, real_array
 from .._mesh.geometry import cell_nodes
 
@@ -74,15 +76,20 @@ def _convert(mesh: Mesh, value: Any, name: str, is_entry: bool = False) -> Expr:
     if callable(value):
         return Sampled(mesh, value, _probe(mesh, value, name), name)
     if isinstance(value, list | tuple) or np.ndim(value) > 0:
-        parts = [_convert(mesh, part, name, is_entry=True) for part in value]
+        rows = np.asarray(value) if isinstance(value, np.matrix) else value
+        parts = [_convert(mesh, row, name, is_entry=True) for row in rows]
         shape = max((part.ufl_shape for part in parts), key=len, default=None)
         parts = [ufl.zero(*shape) if shape and part == 0 else part for part in parts]
         if shape is None or any(part.ufl_shape != shape for part in parts):
             raise ValueError(f"The entries of {name} must all have one shape.")
         return ufl.as_tensor(parts)
     number = float(real_array(value, name))
-    if not np.isfinite(number):
+    extremes = [number, -number] if np.isfinite(number) else [np.inf, np.inf]
+    highest, minus_lowest = reduce(shared_comm(mesh.comm), extremes, MPI.MAX)
+    if np.isinf(highest):
         raise ValueError(f"The value of {name} is NaN or infinite.")
+    if highest != -minus_lowest:
+        raise ValueError(f"The value of {name} differs between ranks; reduce it over them first.")
     # Zeros, and the ones in a matrix, are structure that the kernels profit from.
     if number == 0 or (is_entry and abs(number) == 1):
         return ufl.as_ufl(int(number))

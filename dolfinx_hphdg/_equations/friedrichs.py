@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import basix.ufl
@@ -20,7 +21,10 @@ from .system import System
 class Friedrichs(System):
     """Builds the HDG forms from the coefficients and a numerical flux."""
 
-    flux: Expr
+    @cached_property
+    def flux(self) -> Expr:
+        """The outward numerical flux of u's equation, as a UFL symbol."""
+        return ufl.replace(fit(self._balanced, self.u.ufl_shape), {self._trials[-1]: self.u_hat})
 
     def _read_coefficients(self, mesh: Mesh, A: Any, G: Any, f: Any) -> int:
         """Returns the size of the system."""
@@ -97,7 +101,11 @@ class Friedrichs(System):
         self._trials, self._tests = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
         self._layout = Layout(fields)
         self._names = {name: position for position, name in enumerate(names)}
-        self.u, self.u_hat = self._trials[-2:]
+        # The symbol for goals stays on the mesh itself, or UFL could not tell what ufl.ds means.
+        on_mesh = ufl.FunctionSpace(
+            self.mesh.ufl_domain(), broken_element(cell.name, 1, shapes[-1])
+        )
+        self.u, self.u_hat = self._trials[-2], ufl.Argument(on_mesh, 1, len(names) - 1)
         self._z = self._stacked(self._trials[:-1])
         self._w = self._stacked(self._tests[:-1])
         self._trace = self._stacked(self._trials[-1:])
@@ -121,11 +129,20 @@ class Friedrichs(System):
         ds = ufl.Measure("ds", self.mesh)(self._cell_boundaries)
         z, w = self._z, self._w
         inside = ufl.inner(self._G * z, w)
-        inside -= sum(ufl.inner(A * z, w.dx(k)) for k, A in enumerate(self._A))
+        weak = self._A
+        if strong := self._strong_part():
+            weak = [A - S for A, S in zip(weak, strong, strict=True)]
+            inside += sum(ufl.inner(S * z.dx(k), w) for k, S in enumerate(strong))
+            flux -= self._normal(strong) * z
+        inside -= sum(ufl.inner(A * z, w.dx(k)) for k, A in enumerate(weak))
         self._a = inside * dx + (ufl.inner(flux, w) - ufl.inner(balanced + pinned, self._mu)) * ds
         self._L = ufl.inner(self._f, w) * dx
-        self.flux = fit(balanced, self.u.ufl_shape)
+        self._balanced = balanced
         self._check_numbers()
+
+    def _strong_part(self) -> list[Expr]:
+        """A constant part of each A_k to integrate back by parts, which saves side terms."""
+        return []
 
     def _given_stabilization(self, stabilization: Any, size: int) -> Expr | None:
         """T if it is given as data."""

@@ -55,9 +55,13 @@ class _SecondOrder(TwoField):
     ) -> None:
         dim, *sizes = B.shape
         A = [_blocks([[0, B[k]], [B[k].T, C[k] if C else 0]], sizes) for k in range(dim)]
+        self._strong = [_blocks([[0, 0], [B[k].T, 0]], sizes) for k in range(dim)]
         G = _blocks([[compliance, 0], [0, reaction]], sizes)
         f = [0] * sizes[0] + entries(as_data(mesh, source, "the source", (sizes[1],)))
         super().__init__(mesh, A, G, f, num_sigma=sizes[0], stabilization=stabilization)
+
+    def _strong_part(self) -> list[Expr]:
+        return self._strong
 
     def _pin(self, given: Expr | None) -> Expr:
         return ufl.as_ufl(0)

@@ -85,6 +85,7 @@ static int add_side_integral(local *l, const hdg_table *table, int item, int sid
     const hdg_term *term = table->terms + k;
     const int a = term->test_derivative, b = term->trial_derivative;
     const int cell_row = term->test < space->num_cell_components;
+    if (!cell_row && l->without_traces) continue;
     const int cell_column = term->trial < space->num_cell_components;
     const int rows = (cell_row ? l->modes : trace_modes)[term->test];
     const int columns = (cell_column ? l->modes : trace_modes)[term->trial];
@@ -138,7 +139,8 @@ static int assemble(local *l) {
   const hdg_space *space = l->space;
   const int first_side = space->side_start[l->cell], end_side = space->side_start[l->cell + 1];
   int status = HDG_OK;
-  memset(l->a, 0, (size_t)factor_size(space, l->n, l->t) * sizeof(double));
+  memset(l->a, 0, (size_t)((l->n + (l->without_traces ? 0 : l->t)) * l->ld) * sizeof(double));
+  for (int k = 0; k <= l->op->num_stages; k++) l->dense[k] = 0;
   for (int k = 0; k < l->op->num_tables; k++) {
     const hdg_table *table = l->op->tables + k;
     const hdg_points *points = table->points;

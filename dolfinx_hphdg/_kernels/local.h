@@ -11,6 +11,7 @@ typedef struct {
   int cell, n, t;       /* numbers of cell and trace unknowns */
   const int32_t *modes; /* [component], at the cell's degree */
   int32_t *first;       /* [component]: its first row in A, or its first unknown on a mortar */
+  int without_traces;   /* whether C and D are left out */
   ptrdiff_t ld;
   double *a, *b, *c, *d; /* all with row length ld */
   int32_t *stages;       /* 1 + the number of stages in the factors; 0 before factoring */
@@ -89,8 +90,8 @@ static int local_create(local *l, const hdg_space *space, const hdg_operator *op
   return HDG_OK;
 }
 
-/* Turn to a cell. Its matrix lies in the store if `kept` and the store has a place for it. */
-static void local_select(local *l, int cell, int kept) {
+/* Turn to a cell. Its factors lie in the store if that has a place for them. */
+static void local_select(local *l, int cell, const hdg_sweep *sweep) {
   const hdg_space *space = l->space;
   const hdg_operator *op = l->op;
   l->cell = cell;
@@ -99,7 +100,8 @@ static void local_select(local *l, int cell, int kept) {
   l->modes = space->modes + space->cell_degree[cell] * space->num_components;
   for (int k = 0, row = 0; k < space->num_cell_components; row += l->modes[op->order[k++]])
     l->first[op->order[k]] = row;
-  kept = kept && op->store && op->store_offset[cell] >= 0;
+  const int kept = sweep->action != HDG_RESIDUAL && op->store && op->store_offset[cell] >= 0;
+  l->without_traces = !kept && sweep->action == HDG_RECOVER && !sweep->transposed;
   l->ld = padded(l->n) + padded(l->t);
   l->a = kept ? op->store + op->store_offset[cell] : l->matrix;
   l->b = l->a + padded(l->n);
@@ -107,6 +109,6 @@ static void local_select(local *l, int cell, int kept) {
   l->d = l->c + padded(l->n);
   l->stages = (int32_t *)(l->c + l->t * l->ld);
   l->dense = l->stages + 1;
-  l->pivots = l->dense + space->num_components;
+  l->pivots = l->dense + space->num_components + 1;
   if (!kept) *l->stages = 0;
 }

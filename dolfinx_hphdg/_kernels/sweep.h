@@ -123,7 +123,7 @@ static int run_sweep(const hdg_space *space, const hdg_operator *op, hdg_sweep *
   int status = local_create(&l, space, op);
   if (status) return status;
   for (int cell = 0; cell < space->num_cells && !status; cell++) {
-    local_select(&l, cell, sweep->action != HDG_RESIDUAL);
+    local_select(&l, cell, sweep);
     status = sweep_cell(&l, sweep);
     sweep->failed_cell = cell;
   }

@@ -1,5 +1,7 @@
 """Finds the cells that contain given points."""
 
+from typing import Any
+
 import numpy as np
 from dolfinx import geometry as dolfinx_geometry
 
@@ -10,11 +12,12 @@ from .geometry import EPSILON, Geometry
 from .hp_mesh import HpMesh
 
 
-def check_points(hp: HpMesh, points: object) -> Array:
+def check_points(hp: HpMesh, points: Any) -> Array:
     """Points as [point][dimension], checked to be the same on every rank."""
     dim = hp._cell.dim
     with collective(hp._comm):
         x = np.array(points, dtype=np.float64, ndmin=2)
+        x = x.T if dim == 1 and np.ndim(points) == 1 else x
         if x.ndim != 2 or not dim <= x.shape[1] <= 3:
             raise ValueError(f"Points need the shape (n, {dim}) or (n, 3), not {np.shape(x)}.")
         if not np.isfinite(x).all():

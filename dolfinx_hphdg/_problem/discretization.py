@@ -13,6 +13,7 @@ from .._condensation.assembler import Assembler, Quadrature
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
 from .._condensation.space import Space
+from .._equations.two_field import TwoField
 from .._mesh.hp_mesh import HpMesh
 from .._solvers.matrix import check_size
 from .._solvers.operator import Clock, Operator
@@ -112,11 +113,31 @@ class Discretization:
                 warn(message, AssumptionWarning)
                 formulation.assumptions.remove(check)  # One warning is enough.
 
+    def _has_absorption(self) -> bool:
+        """Whether a scalar two-field system has a term that acts on constants."""
+        system, found = self.formulation.system, False
+        if not isinstance(system, TwoField) or system.u.ufl_shape:
+            return False
+        for table in self.operator.local.tables:
+            terms, domain = table.integral.terms, table.integral.domain
+            own = system._field("u_hat" if domain.on_sides else "u").indices[0]
+            chosen = (
+                (terms["test"] == own) & (terms["trial"] == own) & (terms["test_derivative"] == 0)
+            )
+            if not domain.on_sides or domain.part is not None:
+                found |= bool(table.values[:, terms["column"][chosen]].any())
+        return anywhere(self.space.comm, found)
+
     def _check_compatibility(self) -> None:
         """Refuse data that a null space cannot absorb, unless quadrature is to blame."""
         found = self.operator.imbalance(self.load, self.boundary_values)
         if found is None:
             return
+        if self.operator.is_symmetric and self._has_absorption():
+            raise SolverError(
+                "The Robin or reaction term is too weak beside the diffusion to fix the level of u "
+                "in double precision. Leave it out to get the solution with zero mean."
+            )
         excess, scale = found
         tolerance = (1e-7 if self.operator.left_null_space_is_exact else 1e-2) * scale
         if np.abs(excess).max() <= tolerance:

@@ -35,6 +35,11 @@ class Formulation:
         self.dim = system.mesh.topology.dim
         self.known = [Known(system.mesh, field.components) for field in self.layout.fields]
         self.bilinear = self._compile(system._a, 2, "the coefficients", system._cell_boundaries)
+        if not any(i.domain.on_sides and i.domain.part is None for i in self.bilinear):
+            raise ValueError(
+                f"The form a has no integral over ds({system._cell_boundaries}), so "
+                "cell_boundaries is not the tag of the cells' boundaries."
+            )
         self.linear = self._compile(system._L, 1, "the source", system._cell_boundaries)
         self.prescribed: list[Prescribed]
         self.prescribed, self.natural = assign_facets(system, conditions, regions)
@@ -63,7 +68,9 @@ class Formulation:
 
     def compile_goal(self, goal: ufl.Form) -> list[Integral]:
         """The integrals of a form that is linear in the system's symbols."""
-        own = [argument.ufl_function_space() for argument in self.system._trials]
+        own = [
+            argument.ufl_function_space() for argument in (*self.system._trials, self.system.u_hat)
+        ]
         for integral in goal.integrals():
             arguments = ufl.algorithms.extract_type(integral.integrand(), ufl.Argument)
             if any(not any(a.ufl_function_space() is space for space in own) for a in arguments):

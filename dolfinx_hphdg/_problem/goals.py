@@ -1,6 +1,6 @@
 """Quantities of interest, as loads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral as Integer
 from typing import Any
 
@@ -53,7 +53,9 @@ class Goal:
     def load(self, assembler: Assembler) -> Array:
         """The load whose product with a state is the goal's value."""
         space = assembler.space
-        load = assembler.load(self.integrals)
+        # A weight may pick out a region that is small beside the cells.
+        dense = replace(assembler.quadrature, dense=True)
+        load = Assembler(space, assembler.sampler, dense).load(self.integrals)
         if self._point is not None:
             _, cells, X, weights = locate_all(space.hp, self._point)
             starts, counts = space.extents(self._component, cells)

@@ -98,6 +98,8 @@ class Problem:
             cell_boundaries: The tag for which ``ds`` means the boundary of every cell.
             options: As for `Problem`.
         """
+        if "entity_maps" in options:
+            raise TypeError("from_forms needs no entity_maps: it finds the facets itself.")
         return cls(UserForms(a, L, cell_boundaries), bcs, **options)
 
     def solve(self, degree: Any = None, hp_mesh: HpMesh | None = None) -> Solution:

@@ -115,7 +115,8 @@ class Solution:
         """The value of a form that is linear in the system's symbols, or of a `PointValue`.
 
         Constants and functions that are coefficients of the operator keep the values that they
-        had in the solve, so that ``flux`` is the flux that was balanced.
+        had in the solve, so that ``flux`` is the flux that was balanced. Callables are called
+        again.
         """
         return self._value(Goal(self._formulation, goal))
 

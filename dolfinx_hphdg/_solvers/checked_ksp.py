@@ -21,12 +21,17 @@ class SingularError(SolverError):
         super().__init__(
             message
             or "The trace system is singular to working precision. Check that the conditions "
-            "determine the solution in every connected piece of the mesh."
+            "determine the solution in every connected piece of the mesh, and that coefficients "
+            "do not differ by nearly 16 digits."
         )
 
 
 class CheckedKSP:
-    """A method, set up for the trace matrix or its transpose with the user's options on top."""
+    """A method, set up for the trace matrix or its transpose with the user's options on top.
+
+    Attributes:
+        round_off: For the direct solver, about the relative error that conditioning allows.
+    """
 
     def __init__(
         self,
@@ -54,11 +59,12 @@ class CheckedKSP:
             ksp.setFromOptions()
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
-        self.iterations = 0
+        self.iterations, self.round_off = 0, 0.0
         if method is methods.direct:
             # Round-off hides a zero pivot, but a singular matrix cannot solve for random data.
             rhs = self._random_rhs()
-            if self._size(self._residual(rhs, self._apply(rhs, False), False)) > 0.3:
+            self.round_off = self._size(self._residual(rhs, self._apply(rhs, False), False))
+            if self.round_off > 0.3:
                 raise SingularError()
 
     def solve(self, rhs: Array, transposed: bool) -> Array:
@@ -83,7 +89,7 @@ class CheckedKSP:
         )
 
     def weakest_mode(self) -> Array:
-        """A mixture of the null vectors, by inverse iteration with the regularized factors."""
+        """A mixture of the vectors that are null or nearly so, by inverse iteration."""
         x = self._apply(self._random_rhs(), False)
         for _ in range(2):
             x = self._apply(self._magnitude * x / largest(self._comm, np.abs(x)), False)

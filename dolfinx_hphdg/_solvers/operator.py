@@ -111,7 +111,7 @@ class Operator:
     @property
     def left_null_space_is_exact(self) -> bool:
         """Whether compatible data are compatible on any mesh, but for quadrature."""
-        return self._null is not None and (self._null.transposed or self._symmetric)
+        return self._null is not None and (self._null.transposed or self.is_symmetric)
 
     def _fixed_part(self, state: Array) -> Array:
         part = np.zeros_like(state)
@@ -149,7 +149,7 @@ class Operator:
         PETSc.garbage_cleanup(space.comm)
         matrix = TraceMatrix(space, self.fixed)
         rhs = matrix.fill(self.local, load, state)
-        self._symmetric = matrix.symmetric
+        self.is_symmetric = matrix.symmetric
         counts = np.add.reduceat(~self.fixed, space.mortar_offset[:-1] - space.traces.start)
         # A mortar on which everything is fixed leaves no constant and no rigid motion free.
         null = None
@@ -169,7 +169,7 @@ class Operator:
             self.local.recover(
                 np.zeros(size), self._spread(null.traces[:, k], known[k]), null.transposed
             )
-            if self._symmetric:
+            if self.is_symmetric:
                 other[k] = known[k]
                 continue
             pin = np.zeros(size)

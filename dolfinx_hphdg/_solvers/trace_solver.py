@@ -57,7 +57,9 @@ class TraceSolver:
         A singular matrix is accepted if `is_harmless` says so of its null vectors.
         """
         try:
-            return self._solve(rhs, transposed and not self._matrix.symmetric)
+            x = self._solve(rhs, transposed and not self._matrix.symmetric)
+            self._warn_of_round_off(is_harmless)
+            return x
         except SingularError:
             if self._method is not methods.direct:
                 raise
@@ -70,6 +72,17 @@ class TraceSolver:
             warn(f"{error} The direct solver takes over.", SolverWarning)
             self._method, self._solvers, self._settings.only_direct = methods.direct, {}, True
         return self.solve(rhs, transposed, is_harmless)
+
+    def _warn_of_round_off(self, is_harmless: Callable[[Array], bool]) -> None:
+        for solver in self._solvers.values():
+            error, solver.round_off = solver.round_off, 0.0
+            if error > 1e-5 and not is_harmless(solver.weakest_mode()):
+                warn(
+                    "The trace system is nearly singular, so round-off may cause a relative error "
+                    f"of {error:.0e}. The usual causes are extreme jumps in a coefficient, and a "
+                    "Robin or reaction term that is too weak to fix the level of u.",
+                    SolverWarning,
+                )
 
     def _solver(self, transposed: bool) -> CheckedKSP:
         if transposed not in self._solvers:

@@ -148,3 +148,16 @@ def test_trust_with_a_layer_that_the_mesh_cannot_see(atol, by_reaction):
     assert result.converged
     assert np.sqrt(np.trapezoid(errors**2, depth)) < 2 * atol
     assert (result.solution.hp_mesh._geometry.diameters.min() < 100 * width) == (atol < width**0.5)
+
+
+@pytest.mark.parametrize(("width", "rtol"), [(0.1, 1e-3), (0.013, 1e-2)])
+def test_trust_with_a_goal_over_a_region_that_cuts_cells(width, rtol):
+    mesh = unit("triangle", 2)
+    x, y = ufl.SpatialCoordinate(mesh)
+    problem = exact.poisson(mesh, x * y)
+    window = ufl.conditional(ufl.And(abs(x - 0.4) < width, abs(y - 0.7) < width), 1, 0)
+    goal = window * problem.system.u * ufl.dx
+    result = adapt(problem, goal=goal, rtol=rtol)
+    assert result.converged
+    assert result.history[-1].goal_value == pytest.approx(0.28 * 4 * width**2, rel=2 * rtol)
+    assert result.history[-1].goal_value == pytest.approx(result.solution.integrate(goal))

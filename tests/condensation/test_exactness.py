@@ -104,6 +104,7 @@ def test_conservation(cell, fields):
     assert solution.integrate(problem.system.flux * problem.ds) == pytest.approx(4 / 3, rel=1e-11)
 
     known = dict(zip(problem.system._trials, problem._formulation.known, strict=True))
+    known[problem.system.u_hat] = problem._formulation.value("u_hat")
     flux = compile_values(dim, [ufl.replace(problem.system.flux, known)], "the flux")
     assembler, skeleton = solution._assembler(), solution.hp_mesh._skeleton
     outflow = assembler.integrals(Domain(True), flux)

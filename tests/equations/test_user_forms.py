@@ -170,5 +170,7 @@ def test_forms_that_cannot_be_condensed():
         solve(a + inner(ufl.div(grad(u)), v) * dx)
     with pytest.raises(ValueError, match="no trace field"):
         solve(inner(u, v) * dx)
+    with pytest.raises(ValueError, match="cell_boundaries is not the tag"):
+        hdg.Problem.from_forms(a, L, cell_boundaries=2)
     with pytest.raises(ValueError, match="must be a trace field"):
         hdg.Problem.from_forms(a, L, [hdg.Dirichlet(0, field=0)], cell_boundaries=1)

@@ -169,3 +169,13 @@ CASES = {
 def test_bad_input(message):
     with pytest.raises((ValueError, TypeError), match=message):
         CASES[message](unit("triangle", 4))
+
+
+@pytest.mark.parallel(2)
+def test_a_number_must_be_the_same_on_all_ranks():
+    mesh = unit("triangle", 2)
+    if WORLD.size > 1:
+        with pytest.raises(ValueError, match="differs between ranks"):
+            diffusion(mesh, source=WORLD.rank)
+    problem = hdg.Problem(diffusion(mesh, source=WORLD.size), [ZERO])
+    assert problem.solve().integrate(problem.system.flux * ufl.ds) == pytest.approx(WORLD.size)

@@ -287,3 +287,17 @@ def test_a_thousand_solves_leak_nothing():
     assert solution.l2_error(0) > 0
     assert resident_megabytes() - before < 10
     assert not PETSc.Options("hphdg_").getAll()
+
+
+@pytest.mark.parallel(2)
+def test_digits_lost_to_round_off_are_reported():
+    mesh = unit("triangle", 8)
+
+    def solve(robin):
+        return hdg.Problem(hdg.systems.diffusion(mesh), [hdg.Robin(robin, 300 * robin)]).solve()
+
+    assert solve(1e-4).l2_error(300) < 1e-5
+    with pytest.warns(hdg.SolverWarning, match="nearly singular"):
+        solve(1e-9)
+    with pytest.raises(hdg.SolverError, match="too weak"):
+        solve(1e-13)
