@@ -37,10 +37,12 @@ class LocalOperator:
             "smallest_pivot": smallest_pivot,
         }
 
-    def keep_factors(self, budget: int) -> None:
-        """From now on keep the factors of the largest cells, in up to `budget` bytes."""
+    def keep_factors(self, budget: int, partly: bool) -> None:
+        """From now on keep the factors, if they fit in `budget` bytes; `partly`, the largest."""
         sizes = np.empty(len(self.space.hp.degrees), dtype=np.int64)
         call("hdg_store_sizes", self._space, sizes)
+        if not partly and 8 * sizes.sum() > budget:
+            return
         order = np.argsort(-sizes, kind="stable")
         starts = offsets_of(sizes[order])
         count = int(np.searchsorted(starts, budget // 8, "right")) - 1

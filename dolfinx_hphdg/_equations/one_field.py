@@ -58,8 +58,8 @@ class OneField(Friedrichs):
             return self._null_pin(speed, [self._A], given)
         # A scalar's equation may be scaled freely, so a weight at round-off level is enough.
         fastest = Largest(self.mesh, speed)
-        least = ufl.conditional(ufl.gt(fastest, 0), 1e-13 * fastest, 1)
-        return ufl.max_value(least - modulus(T[0, 0]), 0)
+        least = ufl.conditional(ufl.gt(ufl.real(fastest), 0), 1e-13 * fastest, 1)
+        return ufl.max_value(ufl.real(least - modulus(T[0, 0])), 0)
 
     def _boundary_terms(self, condition: Any) -> tuple[Expr, Expr, list[Assumption]]:
         if not isinstance(condition, Inflow):

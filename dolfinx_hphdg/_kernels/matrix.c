@@ -44,25 +44,31 @@ void hdg_add_diagonal(const hdg_matrix *matrix, const double *diagonal) {
 
 void hdg_export(const hdg_matrix *matrix, int owned, int components, int modes, int32_t *lengths,
                 int32_t *columns, double *values) {
+  const int32_t shift = owned ? matrix->first_row : 0;
   for (int32_t m = 0; m < matrix->num_mortars; m++) {
-    const int n = row_count(matrix, m), own_modes = n / components;
-    for (int i = 0; i < n; i++) {
-      int length = 0;
-      const double *from = matrix->values + matrix->value_start[m] + i;
-      for (const hdg_block *b = row_begin(matrix, m); b < row_begin(matrix, m + 1); b++) {
-        if (is_owned(matrix, b) == owned && i % own_modes < modes) {
-          const int stride = b->size / components, count = MIN(stride, modes);
-          for (int c = 0; columns && c < components; c++)
-            for (int j = c * stride; j < c * stride + count; j++) {
-              *columns++ = b->column + j - (owned ? matrix->first_row : 0);
-              *values++ = from[j * n];
+    const int n = row_count(matrix, m), own_modes = n / components, kept = MIN(own_modes, modes);
+    const hdg_block *first = row_begin(matrix, m), *last = row_begin(matrix, m + 1);
+    int length = 0;
+    for (const hdg_block *b = first; b < last; b++)
+      length += is_owned(matrix, b) == owned ? MIN(b->size, components * modes) : 0;
+    for (int c = 0; c < components; c++)
+      for (int i = 0; i < own_modes; i++) *lengths++ = i < kept ? length : 0;
+    if (!columns || !length) continue;
+    /* The kept rows of a mortar follow one another, and have the same columns. */
+    const double *from = matrix->values + matrix->value_start[m];
+    int position = 0;
+    for (const hdg_block *b = first; b < last; from += b++->size * n) {
+      const int stride = components == 1 ? b->size : b->size / components;
+      for (int start = 0; start < b->size && is_owned(matrix, b) == owned; start += stride)
+        for (int j = start; j < start + MIN(stride, modes); j++, position++)
+          for (int c = 0, at = position; c < n; c += own_modes)
+            for (int i = c; i < c + kept; i++, at += length) {
+              columns[at] = b->column + j - shift;
+              values[at] = from[j * n + i];
             }
-          length += components * count;
-        }
-        from += b->size * n;
-      }
-      *lengths++ = length;
     }
+    columns += components * kept * length;
+    values += components * kept * length;
   }
 }
 

@@ -63,7 +63,7 @@ class Discretization:
                     return
                 earlier.release()
             local = LocalOperator(space, tables)
-            local.keep_factors(_KEPT_BYTES)
+            local.keep_factors(_KEPT_BYTES, partly=False)
             anisotropy = partial(_anisotropy, formulation, hp)
             create_solver = partial(TraceSolver, settings=settings, anisotropy=anisotropy)
             self.operator = Operator(
@@ -72,7 +72,7 @@ class Discretization:
 
     def keep_factors(self) -> None:
         """Spend memory on the cells' factors, because more solves will follow."""
-        self.operator.local.keep_factors(_KEPT_BYTES_IF_REUSED)
+        self.operator.local.keep_factors(_KEPT_BYTES_IF_REUSED, partly=True)
 
     def solve(self, guess: Array | None = None) -> Array:
         """The solution. An iterative solver reduces the error of `guess` by its tolerance."""

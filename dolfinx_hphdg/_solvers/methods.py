@@ -20,7 +20,7 @@ Method = Callable[[PETSc.KSP, TraceMatrix, bool], Options]
 
 # By dimension, the sizes up to which factoring is faster.
 _DIRECT_UP_TO = {1: np.inf, 2: 30_000, 3: 5_000}
-_DIRECT_COARSE_UP_TO = {1: np.inf, 2: 30_000, 3: 4_000}
+_DIRECT_COARSE_UP_TO = {1: np.inf, 2: 80_000, 3: 4_000}  # Divided by the number of ranks
 _ROUND_OFF_UP_TO = 80_000
 _MAX_ANISOTROPY = 100
 
@@ -129,7 +129,7 @@ def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     pc.getMGCoarseSolve().setOperators(coarse)
     # Aggregation needs diffusion to dominate on the scale of the domain.
     has_diffusion = trace.asymmetry * _cells_across(trace) < 5
-    is_large = coarse.getSize()[0] > _DIRECT_COARSE_UP_TO[space.hp._cell.dim]
+    is_large = coarse.getSize()[0] * space.comm.size > _DIRECT_COARSE_UP_TO[space.hp._cell.dim]
     on_coarse = _aggregation(coarse, x) if is_large and has_diffusion else _mumps(trace)
     return {
         **_iteration(trace, 200),
@@ -141,13 +141,15 @@ def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
 
 
 def _aggregation(coarse: PETSc.Mat, x: Array | None) -> Options:
-    """GAMG. `x` holds the vertices if the unknown is a displacement."""
+    """Two cycles of GAMG. `x` holds the vertices if the unknown is a displacement."""
     if x is not None and x.shape[1] > 1:
         coordinates = coarse.createVecRight()
         coordinates.array[:] = x.ravel()
         coarse.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
     return {
-        "ksp_type": "preonly",
+        "ksp_type": "richardson",
+        "ksp_max_it": 2,
+        "ksp_norm_type": "none",
         "pc_type": "gamg",
         "pc_gamg_threshold": 0.02,
         "pc_gamg_coarse_eq_limit": 500,

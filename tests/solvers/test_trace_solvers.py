@@ -106,7 +106,7 @@ def test_iterations_stay_flat():
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("name", ["poisson", "convection", "advection", "elasticity"])
 def test_automatic_iterations_reach_round_off(name, monkeypatch):
-    monkeypatch.setitem(methods._DIRECT_COARSE_UP_TO, 3, 100 if name != "convection" else 1000)
+    monkeypatch.setitem(methods._DIRECT_COARSE_UP_TO, 3, 100)
     mesh = unit("tetrahedron", 5)
     u = exact.polynomial(mesh, 2)
     if name == "elasticity":
