@@ -26,6 +26,8 @@ def ranges(starts: Array, sizes: Array) -> Array:
 
 def distinct(values: Array) -> list[int]:
     """The different values among small non-negative integers."""
+    if len(values) and values.min() == values.max():  # The usual case, and much faster
+        return [int(values[0])]
     return np.flatnonzero(np.bincount(values)).tolist()
 
 

@@ -11,7 +11,7 @@ from ufl import classes as uc
 from .._base.arrays import Array
 from . import jit
 from .expansion import Expansion, Input, scalar
-from .symbols import Expr, Known, Largest, Pointwise, Sampled
+from .symbols import UNIFORM, Expr, Known, Largest, Pointwise, Sampled
 
 
 class Kernel:
@@ -22,6 +22,7 @@ class Kernel:
         inputs: What it has to be given.
         operands: The kernel for the operands of each `Pointwise` or `Largest` input.
         varies: Whether the values can differ between points of an affine cell or a flat mortar.
+        is_uniform: Whether they are the same everywhere.
         data_degree: The highest degree of a ``fem.Function`` among the inputs.
     """
 
@@ -32,6 +33,7 @@ class Kernel:
         self.inputs: list[Input] = [everything[index] for index in self._used]
         self.operands: dict[Any, Kernel] = {}
         self.varies, self.data_degree = False, 0
+        self.is_uniform = all(isinstance(i.source, UNIFORM) for i in self.inputs)
         for source in dict.fromkeys(i.source for i in self.inputs):
             if isinstance(source, Largest):
                 self.operands[source] = compile_values(expansion.dim, [source.operand], name)

@@ -71,6 +71,9 @@ class Largest(Symbol):
         self.operand = operand
 
 
+UNIFORM = (fem.Constant, DomainLength, LargestDiameter, Largest)  # The same everywhere
+
+
 class Choice(Symbol):
     """Which of some cell tags or group names each cell has, as an index."""
 

@@ -64,7 +64,10 @@ class Assembler:
     def points(
         self, domain: Domain, kernel: Kernel, order: int | None = None, single: bool = False
     ) -> Points:
-        """Prepare a kernel, and choose its points. With `single`, a constant gets one point."""
+        """Prepare a kernel, and choose its points.
+
+        With `single`, values that are constant on a cell, or everywhere, get one point there.
+        """
         space, hp, skeleton = self.space, self.space.hp, self.space.skeleton
         self.sampler.prepare(kernel)
         degrees, affine = hp.degrees, hp._geometry.affine
@@ -88,6 +91,7 @@ class Assembler:
         if single and not kernel.varies:
             orders[affine] = 0
         if domain.part is None:
+            orders = orders[:1] if single and kernel.is_uniform else orders
             return hp._points(domain.on_sides, np.arange(len(orders), dtype=np.int32), orders)
         items = self.sampler.regions.items(hp, domain.part)
         return hp._points(domain.on_sides, items, orders[items])

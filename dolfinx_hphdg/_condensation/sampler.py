@@ -73,7 +73,7 @@ class Sampler:
     def largest(self, kernel: Kernel) -> float:
         """The largest of a kernel's non-negative values, from a few points in each cell."""
         self.prepare(kernel)
-        cells = np.arange(len(self.hp.degrees))
+        cells = np.arange(len(self.hp.degrees))[: 1 if kernel.is_uniform else None]
         points = self.hp._points(False, cells, np.full(len(cells), 2 * kernel.varies))
         with collective(self.hp._comm):
             maxima = [values.max() for _, _, values in self.sample(kernel, points)]
@@ -151,7 +151,7 @@ class Sampler:
     def _input(self, wanted: Input, kernel: Kernel, points: Points, known: dict[Any, Any]) -> Any:
         source, component, directions = wanted
         prepared = self._prepared[source]
-        if isinstance(source, _UNIFORM):
+        if isinstance(source, symbols.UNIFORM):
             return prepared[component]
         if isinstance(prepared, Inherited):
             if wanted not in known:
@@ -210,9 +210,6 @@ class Sampler:
         ahead, behind = x + step, x - step
         width = np.maximum((ahead - behind)[directions[0]], np.finfo(float).tiny)
         return (source.at(ahead) - source.at(behind)) / width
-
-
-_UNIFORM = (fem.Constant, symbols.DomainLength, symbols.LargestDiameter, symbols.Largest)
 
 
 def _geometry_for(source: Any) -> list[str]:

@@ -81,6 +81,8 @@ class Points:
     @cached_property
     def weights(self) -> Array:
         """The quadrature weights on the reference cell or mortar."""
+        if self.size == len(self.items):
+            return np.full(self.size, self.shape.volume)
         weights = np.empty(self.size)
         for order in distinct(self.orders):
             rule = self.shape.quadrature(order)[1]

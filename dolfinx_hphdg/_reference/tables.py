@@ -75,7 +75,7 @@ def rules(cell: Cell, orders: Array, degree: int, with_derivatives: bool) -> Str
 
 def point_counts(cell: Cell, orders: Array) -> Array:
     """The number of points in the rule of each order."""
-    counts = np.zeros(orders.max(initial=0) + 1, dtype=np.int64)
+    counts = np.zeros(orders.max(initial=0) + 1, dtype=np.int32)
     for order in distinct(orders):
         counts[order] = len(cell.quadrature(order)[1])
     return counts[orders]
