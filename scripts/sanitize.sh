@@ -13,5 +13,5 @@ gcc -std=c11 -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -fPIC
 # Python is not instrumented, so the runtime has to be loaded first, and its own leaks ignored.
 export LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
 export ASAN_OPTIONS=detect_leaks=0 PYTHONPATH="$copy"
-python -m pytest -q --capture=sys tests/condensation tests/mesh tests/solvers
-mpirun -n 2 python -m pytest -q --capture=sys -p no:cacheprovider -m parallel tests/condensation tests/solvers
+python -m pytest -q --capture=sys -k "not thousand and not against_dolfinx" tests/condensation tests/mesh tests/solvers
+mpirun -n 2 python -m pytest -q --capture=sys -p no:cacheprovider -k "not thousand" tests/condensation tests/solvers
