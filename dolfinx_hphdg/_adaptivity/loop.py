@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.errors import SolverError
 from .._base.parallel import anywhere, collective, largest, reduce
 from .._condensation.space import Space
 from .._mesh import validation
@@ -51,7 +50,7 @@ def adapt(
     """Refine the mesh and the degrees until the error is within a tolerance.
 
     Ctrl-C ends the loop like a limit, with the last finished cycle. A failed solve raises
-    `SolverError`, whose `result` is the last finished cycle.
+    `SolverError`. Its `result`, like that of any other exception, has the finished cycles.
 
     Args:
         problem: What to solve.
@@ -153,9 +152,10 @@ class _Loop:
             if self._result is None:
                 raise
             reason = "interrupted"
-        except SolverError as error:
+        except Exception as error:
             if self._result is not None:
-                self._result.reason, error.result = f"a solve failed: {error}", self._result
+                self._result.reason = f"{type(error).__name__}: {error}"
+                error.result = self._result  # type: ignore[attr-defined]
                 error.add_note("The finished cycles are in this exception's `result`.")
             raise
         assert self._result is not None

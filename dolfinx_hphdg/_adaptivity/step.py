@@ -35,7 +35,7 @@ class Step:
         self.solution, self._goal, self.max_degree = solution, goal, max_degree
         self._comm: MPI.Intracomm = solution._space.comm
         self._fine = discretize(problem, solution.hp_mesh._enriched(), dense)
-        self._fine.keep_factors()
+        self._fine.operator.local.keep_factors()
         self._space = self._fine.space
         self._injected = self._space.inject(solution._space, solution._state)
         self.enriched = Solution(self._fine, self._fine.solve(guess=self._injected))

@@ -13,6 +13,9 @@ from .._kernels import Struct, call, lib
 from .assembler import Table
 from .space import Space
 
+_WORTH_KEEPING = 400  # Cell unknowns. Smaller cells are factored faster than memory is obtained.
+_KEPT_BYTES = 1 << 30  # On each rank
+
 
 class LocalOperator:
     """Condenses, recovers and applies cell by cell. ``hdg_sweep`` gives the formulas.
@@ -37,17 +40,16 @@ class LocalOperator:
             "smallest_pivot": smallest_pivot,
         }
 
-    def keep_factors(self, budget: int, partly: bool) -> None:
-        """From now on keep the factors, if they fit in `budget` bytes; `partly`, the largest."""
+    def keep_factors(self) -> None:
+        """From now on keep the factors of the largest cells, because more solves will follow."""
+        large = np.flatnonzero(np.diff(self.space.cell_offset) >= _WORTH_KEEPING)
+        if "store" in self._members or len(large) == 0:
+            return
         sizes = np.empty(len(self.space.hp.degrees), dtype=np.int64)
         call("hdg_store_sizes", self._space, sizes)
-        if not partly and 8 * sizes.sum() > budget:
-            return
-        order = np.argsort(-sizes, kind="stable")
+        order = large[np.argsort(-sizes[large], kind="stable")]
         starts = offsets_of(sizes[order])
-        count = int(np.searchsorted(starts, budget // 8, "right")) - 1
-        if "store" in self._members and len(self._members["store"]) >= starts[count]:
-            return
+        count = int(np.searchsorted(starts, _KEPT_BYTES // 8, "right")) - 1
         offsets = np.full(len(sizes), -1, dtype=np.int64)
         offsets[order[:count]] = starts[:count]
         store = np.zeros(starts[count] + 8)

@@ -188,9 +188,8 @@ class Sampler:
             return known["normal"][component]
         if isinstance(source, uc.FacetArea):
             return points.spread(self.hp._measures(True, points.items))
-        return points.spread(
-            np.where(self.hp._skeleton.on_boundary[points.items], 1, 0.5)
-        )  # "share"
+        assert source == "share"  # Of a mortar that is to count once
+        return points.spread(np.where(self.hp._skeleton.on_boundary[points.items], 1, 0.5))
 
     def _computed(
         self, wanted: Input, kernel: Kernel, points: Points, known: dict[Any, Any]

@@ -13,6 +13,10 @@ INLINE int stage_row(const local *l, int stage) {
   return k < l->space->num_cell_components ? l->first[l->op->order[k]] : l->n;
 }
 
+INLINE int stage_size(const local *l, int stage) {
+  return l->op->stage_start[stage + 1] - l->op->stage_start[stage];
+}
+
 /* Factor the diagonal block of the components order[from .. to]. Rows and columns are scaled by
  * component, so that pivots do not depend on the units of the fields. */
 static double factor_block(local *l, int from, int to) {
@@ -46,7 +50,7 @@ static double factor_block(local *l, int from, int to) {
 
 /* Put the inverse of G in the corner of a stage's block G (x) I. */
 static double invert_small(local *l, int stage) {
-  const int from = l->op->stage_start[stage], size = l->op->stage_start[stage + 1] - from;
+  const int from = l->op->stage_start[stage], size = stage_size(l, stage);
   const int row = stage_row(l, stage), modes = l->modes[l->op->order[from]];
   double *a = l->a + row * l->ld + row, *g = l->x;
   if (size == 1) return a[0] != 0 ? (a[0] = 1 / a[0], 1) : 0;
@@ -68,8 +72,7 @@ static void solve_stages(const local *l, int columns, const double *in, ptrdiff_
                          ptrdiff_t ldo) {
   for (int stage = 0; stage < *l->stages - 1; stage++) {
     const int row = stage_row(l, stage), n = stage_row(l, stage + 1) - row;
-    const int size = l->op->stage_start[stage + 1] - l->op->stage_start[stage];
-    const int modes = l->modes[l->op->order[l->op->stage_start[stage]]];
+    const int size = stage_size(l, stage), modes = size > 1 ? n / size : n;
     const double *a = l->a + row * l->ld + row;
     if (l->dense[stage] || size == 1) {
       const double c = l->dense[stage] ? 1 : a[0];
@@ -87,8 +90,7 @@ static void solve_stages(const local *l, int columns, const double *in, ptrdiff_
 static void solve_stages_vector(const local *l, int transposed, const double *in, double *out) {
   for (int stage = 0; stage < *l->stages - 1; stage++) {
     const int row = stage_row(l, stage), n = stage_row(l, stage + 1) - row;
-    const int size = l->op->stage_start[stage + 1] - l->op->stage_start[stage];
-    const int modes = l->modes[l->op->order[l->op->stage_start[stage]]];
+    const int size = stage_size(l, stage), modes = size > 1 ? n / size : n;
     const double *a = l->a + row * l->ld + row;
     if (l->dense[stage] || size == 1) {
       const double c = l->dense[stage] ? 1 : a[0];

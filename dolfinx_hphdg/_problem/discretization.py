@@ -20,9 +20,6 @@ from .._solvers.operator import Clock, Operator
 from .._solvers.trace_solver import Settings, TraceSolver
 from .formulation import Formulation
 
-_KEPT_BYTES = 32 << 20  # For cell factors, on each rank
-_KEPT_BYTES_IF_REUSED = 1 << 30
-
 
 class Discretization:
     """The load, the boundary values and the operator.
@@ -59,20 +56,15 @@ class Discretization:
                     space.comm, [not np.array_equal(a.values, b.values) for a, b in pairs]
                 ):
                     self.operator = earlier
-                    self.keep_factors()
+                    earlier.local.keep_factors()
                     return
                 earlier.release()
             local = LocalOperator(space, tables)
-            local.keep_factors(_KEPT_BYTES, partly=False)
             anisotropy = partial(_anisotropy, formulation, hp)
             create_solver = partial(TraceSolver, settings=settings, anisotropy=anisotropy)
             self.operator = Operator(
                 local, fixed, create_solver, partial(_mass, formulation, space)
             )
-
-    def keep_factors(self) -> None:
-        """Spend memory on the cells' factors, because more solves will follow."""
-        self.operator.local.keep_factors(_KEPT_BYTES_IF_REUSED, partly=True)
 
     def solve(self, guess: Array | None = None) -> Array:
         """The solution. An iterative solver reduces the error of `guess` by its tolerance."""

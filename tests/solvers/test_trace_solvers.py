@@ -301,3 +301,18 @@ def test_digits_lost_to_round_off_are_reported():
         solve(1e-9)
     with pytest.raises(hdg.SolverError, match="too weak"):
         solve(1e-13)
+
+
+def test_kept_cell_factors_give_the_same_answers():
+    mesh = scrambled("hexahedron", 2)
+    u = exact.polynomial(mesh, 2)
+    problem, degrees = exact.convection_diffusion(mesh, u), np.arange(8) % 3 + 2
+    assert [problem.solve(degrees).l2_error(u) for _ in range(3)] == pytest.approx(
+        [0] * 3, abs=1e-11
+    )
+    assert "store" in problem._operator.local._members
+    problem, goal = exact.convection_diffusion(mesh, exact.smooth(mesh)), hdg.PointValue([0.3] * 3)
+    result = hdg.adapt(problem, goal=goal, degree=degrees, max_cycles=1, progress=False)
+    assert result.corrected_value == pytest.approx(
+        problem.solve(degrees + 1).integrate(goal), abs=1e-12
+    )
