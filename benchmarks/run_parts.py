@@ -29,9 +29,10 @@ def fastest(run, count=5):
 def kernels():
     """The condensation sweep's rate, counting only the operations of the elimination."""
     square = np.ones((1500, 1500))
-    figures = {"dgemm": 2 * 1500**3 / fastest(lambda: square @ square) / 1e9}
+    figures = {"dgemm": 0}
     args = argparse.Namespace(variable=False, speed=0, options="{}")
     for dim, n, p in ((2, 128, 1), (2, 64, 3), (2, 32, 6), (3, 8, 2), (3, 5, 4), (3, 2, 8)):
+        figures["dgemm"] = max(figures["dgemm"], 2 * 1.5**3 / fastest(lambda: square @ square))
         problem, _ = run_hphdg.create_problem(run_hphdg.create_mesh(dim, n), args)
         hp = problem.solve(p).hp_mesh
         operator, zero = problem._operator, np.zeros(problem._operator.space.size)
