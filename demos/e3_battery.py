@@ -56,4 +56,4 @@ def create(stabilization="auto", comm=MPI.COMM_WORLD):
 
 
 if __name__ == "__main__":
-    experiment.main("e3", create, experiment.options("A battery", 1e-2).parse_args())
+    experiment.main("e3", create, experiment.options("A battery", 2e-2).parse_args())

@@ -42,6 +42,6 @@ if __name__ == "__main__":
     result = hdg.adapt(problem, atol=1e-4)
     heat = result.solution.integrate(problem.system.flux[1] * problem.ds)
     result.solution.write("output/exchanger.vtu")
-    result.plot("output/exchanger.png")
+    result.plot("output/exchanger.png", component=1)  # The cold stream
     if MPI.COMM_WORLD.rank == 0:
         print(f"The cold stream carries off {heat:.5f}")

@@ -79,7 +79,10 @@ class Result:
         path: str | PathLike | None = None,
         exact: Any = None,
         plane: tuple[str, float] | None = None,
+        component: int | None = None,
     ) -> Any:
         """As `Solution.plot`, with the convergence history."""
-        history = [(cycle.num_dofs, cycle.estimate) for cycle in self.history]
-        return pictures.draw(path, self.solution._picture("u", exact, plane), history)
+        sizes = [cycle.num_dofs for cycle in self.history]
+        label = "estimate" if self.signed_estimate is None else "estimate for the goal"
+        history = (label, sizes, [cycle.estimate for cycle in self.history])
+        return pictures.draw(path, self.solution._picture("u", exact, plane, component), history)

@@ -11,10 +11,10 @@ from .._base.parallel import collective
 from .files import optional_import, replacing
 from .raster import Raster
 
+History = tuple[str, list[int], list[float]]  # A label, the unknowns and the errors
 
-def draw(
-    path: str | PathLike | None, raster: Raster, history: list[tuple[int, float]] | None = None
-) -> Any:
+
+def draw(path: str | PathLike | None, raster: Raster, history: History | None = None) -> Any:
     """The figure on rank 0, and None elsewhere. It is also saved if there is a path."""
     comm, figure = raster.comm, None
     with collective(comm):
@@ -28,7 +28,7 @@ def draw(
     return figure
 
 
-def _figure(raster: Raster, history: list[tuple[int, float]] | None) -> Any:
+def _figure(raster: Raster, history: History | None) -> Any:
     panels = [_field, _degrees] + [_errors] * (raster.errors is not None)
     count = len(panels) + (history is not None)
     rows = 2 if count == 4 else 1
@@ -41,7 +41,7 @@ def _figure(raster: Raster, history: list[tuple[int, float]] | None) -> Any:
         axes.set_xlabel(raster.axes[0][0])
         axes.locator_params(axis="x", nbins=5)
     if history is not None:
-        grid[-1].loglog(*zip(*history, strict=True), "o-", markersize=3, label="estimate")
+        grid[-1].loglog(*history[1:], "o-", markersize=3, label=history[0])
         grid[-1].set(xlabel="trace unknowns", title="error", label="history")
         grid[-1].tick_params(axis="x", which="minor", labelrotation=45, labelsize="x-small")
         grid[-1].grid(alpha=0.3)

@@ -43,9 +43,15 @@ def rasterize(
     field: Piecewise,
     exact: Callable[[Array, Array], Array] | None,
     plane: tuple[str, float] | None,
+    component: int | None,
 ) -> Raster:
     """`exact` takes cells and reference points. `plane` is an axis and a position on it."""
     hp, dim = field.hp, field.hp._cell.dim
+    entries = list(range(field.coefficients.shape[1]))
+    if component is not None:
+        if component not in entries:
+            raise ValueError(f"{name} has {len(entries)} component(s), so no {component!r}.")
+        entries, name = [component], f"{name}[{component}]"
     nodes = hp._geometry.nodes.reshape(-1, dim)
     low = reduce(hp._comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
     high = reduce(hp._comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)
@@ -76,11 +82,12 @@ def rasterize(
         raise ValueError(f"The slice{label} misses the mesh.")
     mine = labels == winner[index]
     index, cells, X = index[mine], cells[mine], X[mine]
-    image = np.zeros((len(x), field.coefficients.shape[1] + 2))
+    image = np.zeros((len(x), len(entries) + 2))
     with collective(hp._comm):
-        image[index, 2:], image[index, 0] = field.at(cells, X), hp.degrees[cells]
+        image[index, 2:], image[index, 0] = field.at(cells, X)[:, entries], hp.degrees[cells]
         if exact is not None and len(cells):
-            image[index, 1] = np.linalg.norm(image[index, 2:] - exact(cells, X), axis=1)
+            errors = image[index, 2:] - exact(cells, X)[:, entries]
+            image[index, 1] = np.linalg.norm(errors, axis=1)
     image = np.where(winner[:, None] < 0, np.nan, reduce(hp._comm, image))
     image = image.reshape(-1, counts[0], image.shape[1])
     return Raster(
@@ -92,5 +99,5 @@ def rasterize(
         degrees=image[..., 0],
         cells=winner.reshape(image.shape[:2]),
         errors=None if exact is None else image[..., 1],
-        arrows=shown if dim > 1 and field.shape == (dim,) else None,
+        arrows=shown if dim > 1 and field.shape == (dim,) and component is None else None,
     )

@@ -151,6 +151,7 @@ class Solution:
         field: str | int = "u",
         exact: Any = None,
         plane: tuple[str, float] | None = None,
+        component: int | None = None,
     ) -> Any:
         """Draw a field and the degrees. Returns the Matplotlib figure on rank 0, None elsewhere.
 
@@ -159,10 +160,11 @@ class Solution:
             field: What to draw.
             exact: A callable ``f(x)`` or other data, for a map of the error.
             plane: The slice through a 3D mesh, such as ``("z", 0.5)``. The default is the middle.
+            component: One entry of the field. The default is its length, with arrows for a vector.
         """
-        return pictures.draw(path, self._picture(field, exact, plane))
+        return pictures.draw(path, self._picture(field, exact, plane, component))
 
-    def _picture(self, field: str | int, exact: Any, plane: Any) -> Raster:
+    def _picture(self, field: str | int, exact: Any, plane: Any, component: int | None) -> Raster:
         piecewise, at_exact = self._piecewise(field), None
         if exact is not None:
             mesh, name = self._formulation.system.mesh, "the exact solution"
@@ -172,7 +174,7 @@ class Solution:
             sampler = Sampler(self.hp_mesh, self._formulation.regions)
             sampler.prepare(kernel)
             at_exact = partial(sampler.at, kernel)
-        return rasterize(self._name(field), piecewise, at_exact, plane)
+        return rasterize(self._name(field), piecewise, at_exact, plane, component)
 
     @property
     def _cell_fields(self) -> list[int]:

@@ -124,3 +124,11 @@ def test_pictures_show_the_field(cell, field, folder, monkeypatch):
         ticks = (np.arange(len(row)) + 0.5) / len(row)
         assert np.array(row) == pytest.approx(ticks**2 if field == "u" else 2 * ticks, abs=1e-3)
         assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_picture_of_one_component():
+    mesh = unit("triangle", 1)
+    x, y = ufl.SpatialCoordinate(mesh)
+    axes = exact.poisson(mesh, x + 3 * y).solve(1).plot(field="sigma", component=1).axes[0]
+    assert axes.get_title() == "sigma[1]"
+    assert np.array(axes.images[0].get_array()) == pytest.approx(-3)
