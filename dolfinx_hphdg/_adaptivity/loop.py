@@ -155,7 +155,7 @@ class _Loop:
         except Exception as error:
             if self._result is not None:
                 self._result.reason = f"{type(error).__name__}: {error}"
-                error.result = self._result  # type: ignore[attr-defined]
+                error.result = self._result
                 error.add_note("The finished cycles are in this exception's `result`.")
             raise
         assert self._result is not None

@@ -82,7 +82,7 @@ def rasterize(
         raise ValueError(f"The slice{label} misses the mesh.")
     mine = labels == winner[index]
     index, cells, X = index[mine], cells[mine], X[mine]
-    image = np.zeros((len(x), len(entries) + 2))
+    image: Array = np.zeros((len(x), len(entries) + 2))
     with collective(hp._comm):
         image[index, 2:], image[index, 0] = field.at(cells, X)[:, entries], hp.degrees[cells]
         if exact is not None and len(cells):
