@@ -271,10 +271,14 @@ def resident_megabytes():
 
 @pytest.mark.parallel(2)
 def test_a_thousand_solves_leak_nothing():
-    """MPICH has 2048 communicators, and each new mesh or solver takes several."""
-    for count in range(1100):
-        if count == 100:
-            before = resident_megabytes()
+    """MPICH has 2048 communicators, and each new mesh or solver takes several.
+
+    A leak grows in every stretch of 200 solves. A table that is resized grows in only one.
+    """
+    sizes = []
+    for count in range(1001):
+        if count % 200 == 0:
+            sizes.append(resident_megabytes())
         if count % 2 == 0:
             mesh = unit("triangle", 3)
             kappa = fem.Constant(mesh, default_scalar_type(1))
@@ -285,7 +289,7 @@ def test_a_thousand_solves_leak_nothing():
         kappa.value = 1 + count
         solution = problem.solve(hp_mesh=hdg.HpMesh(mesh).refine([0]) if count % 2 else None)
     assert solution.l2_error(0) > 0
-    assert resident_megabytes() - before < 10
+    assert np.diff(sizes).min() < 1
     assert not PETSc.Options("hphdg_").getAll()
 
 
