@@ -3,6 +3,7 @@
 PETSc's block formats need one block size, and its AIJ loops are several times slower.
 """
 
+import weakref
 from functools import cached_property
 
 import numpy as np
@@ -32,11 +33,14 @@ class _Blocks:
             self._matrix = trace.struct(values=values)
         self._sizes = np.diff(trace.members["row_offset"])
         self._members = {"matrix": self._matrix, "max_rows": int(self._sizes.max(initial=0))}
-        self._add_remote = None
-        if trace.space.comm.size > 1:
-            remote = trace.remote
-            self._add_remote = remote.multTransposeAdd if transposed else remote.multAdd
-            self._work = remote.createVecLeft()
+        # PETSc loses, and so leaks, any of its objects that die while it destroys this one.
+        self._trace, self._transposed = weakref.proxy(trace), transposed
+        self._is_parallel = trace.space.comm.size > 1
+
+    def _add_remote(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y += the other ranks' columns times x"""
+        remote = self._trace.remote
+        (remote.multTransposeAdd if self._transposed else remote.multAdd)(x, y, y)
 
     @cached_property
     def _relaxation(self) -> Struct:
@@ -67,8 +71,8 @@ class _Blocks:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(lib.HDG_MULTIPLY, x.array_r, y)
-        if self._add_remote is not None:
-            self._add_remote(x, y, y)
+        if self._is_parallel:
+            self._add_remote(x, y)
 
     def SOR(
         self,
@@ -87,10 +91,10 @@ class _Blocks:
             x.zeroEntries()
         for _sweep in range(its * lits):
             rhs = b
-            if self._add_remote is not None and not from_zero:
-                rhs = self._work
+            if self._is_parallel and not from_zero:
+                rhs = self._trace.work
                 rhs.axpby(-1, 0, b)
-                self._add_remote(x, rhs, rhs)
+                self._add_remote(x, rhs)
                 rhs.scale(-1)
             if kind & (_SOR.FORWARD_SWEEP | _SOR.LOCAL_FORWARD_SWEEP):
                 self._apply(

@@ -148,6 +148,11 @@ class TraceMatrix:
         """The columns that other ranks own."""
         return PETSc.Mat().createAIJ(self.sizes, csr=self._rows(False, None), comm=self.space.comm)
 
+    @cached_property
+    def work(self) -> PETSc.Vec:
+        """A vector for scratch values."""
+        return self.remote.createVecLeft()
+
     def _rows(self, owned: bool, modes: int | None) -> tuple[Array, ...]:
         layout = self.space.layout
         chosen = (

@@ -1,6 +1,8 @@
 """The direct and iterative solvers, null spaces, and the reuse of factors."""
 
+import ctypes
 import gc
+import sys
 
 import cavity
 import exact
@@ -263,10 +265,18 @@ def test_factors_are_reused_only_while_the_operator_is_the_same():
     check(length=2)
 
 
-def resident_megabytes():
+class HeapInfo(ctypes.Structure):
+    _fields_ = [("counts", ctypes.c_size_t * 10)]
+
+
+def live_megabytes():
+    """What malloc and Python have handed out. The resident size also grows by fragmentation."""
     gc.collect()
-    with open("/proc/self/statm") as file:
-        return int(file.read().split()[1]) * 4096 / 1e6
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = HeapInfo
+    counts = mallinfo().counts
+    mapped, in_use = counts[4], counts[7]
+    return (mapped + in_use + 64 * sys.getallocatedblocks()) / 1e6
 
 
 @pytest.mark.parallel(2)
@@ -278,7 +288,7 @@ def test_a_thousand_solves_leak_nothing():
     sizes = []
     for count in range(1001):
         if count % 200 == 0:
-            sizes.append(resident_megabytes())
+            sizes.append(live_megabytes())
         if count % 2 == 0:
             mesh = unit("triangle", 3)
             kappa = fem.Constant(mesh, default_scalar_type(1))
