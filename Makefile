@@ -14,7 +14,7 @@ demo: setup
 	$(RUN) mpirun -n 2 python demos/first_steps.py
 
 test: setup
-	$(RUN) python -m pytest -q
+	$(RUN) python -m pytest -q -n 2 --dist worksteal
 
 lint: setup
 	$(RUN) ruff check .

@@ -34,15 +34,18 @@ def kernels():
     for dim, n, p in ((2, 128, 1), (2, 64, 3), (2, 32, 6), (3, 8, 2), (3, 5, 4), (3, 2, 8)):
         figures["dgemm"] = max(figures["dgemm"], 2 * 1.5**3 / fastest(lambda: square @ square))
         problem, _ = run_hphdg.create_problem(run_hphdg.create_mesh(dim, n), args)
-        hp = problem.solve(p).hp_mesh
+        problem.solve(p)
         operator, zero = problem._operator, np.zeros(problem._operator.space.size)
         local = type(operator.local)(operator.space, operator.local.tables)
         matrices = [TraceMatrix(operator.space, operator.fixed) for _ in range(5)]
         seconds = fastest(lambda: matrices.pop().fill(local, zero, zero))  # noqa: B023
-        u, t = hp._cell.num_modes(p), (dim + 1) * hp._cell.facet.num_modes(p)
+        u, t = (
+            operator.space.forest.cell.num_modes(p),
+            (dim + 1) * operator.space.forest.cell.facet.num_modes(p),
+        )
         s = dim * u
         flops = 2 * s * u * (u + 2 * t) + 2 * u**3 / 3 + 2 * u * u * t + 2 * (s + u) * t * t
-        figures[f"{dim}D, p = {p}"] = len(hp.degrees) * flops / seconds / 1e9
+        figures[f"{dim}D, p = {p}"] = len(operator.space.degrees) * flops / seconds / 1e9
     return figures
 
 

@@ -4,21 +4,20 @@ from ._base import environment as _environment  # noqa: F401
 
 # isort: split
 from . import systems
-from ._adaptivity.indicators import AdjointIndicator, Indicator, JumpIndicator
-from ._adaptivity.loop import adapt
-from ._adaptivity.result import Cycle, Result
-from ._adaptivity.step import Step
-from ._adaptivity.strategies import Dolejsi, HOnly, POnly, Strategy
+from ._api.adapt import adapt
+from ._api.hp_mesh import HpMesh
+from ._api.indicators import AdjointIndicator, Indicator, JumpIndicator
+from ._api.problem import Problem
+from ._api.read_mesh import read_mesh
+from ._api.result import Cycle, Result
+from ._api.solution import Solution
+from ._api.step import Step
+from ._api.strategies import Dolejsi, HOnly, POnly, Strategy
+from ._api.systems import OneField, TwoField
 from ._base.errors import AssumptionWarning, SolverError, SolverWarning
 from ._compiler.symbols import CellDegree
 from ._equations.conditions import Dirichlet, Inflow, Neumann, Robin, TotalFlux
-from ._equations.one_field import OneField
-from ._equations.two_field import TwoField
-from ._io.read_mesh import read_mesh
-from ._mesh.hp_mesh import HpMesh
 from ._problem.goals import PointValue
-from ._problem.problem import Problem
-from ._problem.solution import Solution
 
 __version__ = "0.1.0"
 

@@ -8,11 +8,9 @@ from typing import Any
 
 from dolfinx.mesh import Mesh
 
+from ._api.systems import OneField, TwoField
+from ._api.wrapping import wrap as _wrap
 from ._equations import presets as _presets
-from ._equations.data import as_data as _as_data
-from ._equations.one_field import OneField
-from ._equations.two_field import TwoField
-from ._mesh.validation import check_mesh as _check_mesh
 
 __all__ = ["acoustics", "advection", "convection_diffusion", "diffusion", "elasticity", "maxwell"]
 
@@ -25,17 +23,13 @@ def diffusion(
     stabilization: Any = "auto",
 ) -> TwoField:
     """−div(κ∇u) + c u = f, with σ = −κ∇u. The diffusivity κ is a scalar or a tensor."""
-    return _presets.ConvectionDiffusion(mesh, 0, diffusivity, source, reaction, stabilization)
+    data = 0, diffusivity, source, reaction, stabilization
+    return _wrap(TwoField, _presets.convection_diffusion("diffusion", mesh, *data))
 
 
 def advection(mesh: Mesh, velocity: Any, source: Any = 0, reaction: Any = 0) -> OneField:
     """div(βu) + c u = f."""
-    return OneField(
-        mesh,
-        _as_data(mesh, velocity, "the velocity", (_check_mesh(mesh).dim,)),
-        _as_data(mesh, reaction, "the reaction", ()),
-        _as_data(mesh, source, "the source", ()),
-    )
+    return _wrap(OneField, _presets.advection(mesh, velocity, source, reaction))
 
 
 def convection_diffusion(
@@ -47,9 +41,8 @@ def convection_diffusion(
     stabilization: Any = "auto",
 ) -> TwoField:
     """div(βu − κ∇u) + c u = f, with σ = −κ∇u. The diffusivity κ is a scalar or a tensor."""
-    return _presets.ConvectionDiffusion(
-        mesh, velocity, diffusivity, source, reaction, stabilization
-    )
+    data = velocity, diffusivity, source, reaction, stabilization
+    return _wrap(TwoField, _presets.convection_diffusion("convection_diffusion", mesh, *data))
 
 
 def elasticity(
@@ -59,7 +52,7 @@ def elasticity(
 
     `plane` is "strain" or "stress" in 2D. A Neumann value is a traction, and ``flux`` is −σn.
     """
-    return _presets.Elasticity(mesh, youngs_modulus, poisson_ratio, source, plane)
+    return _wrap(TwoField, _presets.elasticity(mesh, youngs_modulus, poisson_ratio, source, plane))
 
 
 def maxwell(mesh: Mesh, permeability: Any = 1, conductivity: Any = 1, source: Any = 0) -> TwoField:
@@ -67,7 +60,7 @@ def maxwell(mesh: Mesh, permeability: Any = 1, conductivity: Any = 1, source: An
 
     A Dirichlet value sets the tangential part of E. A Neumann value is σ × n.
     """
-    return _presets.Maxwell(mesh, permeability, conductivity, source)
+    return _wrap(TwoField, _presets.maxwell(mesh, permeability, conductivity, source))
 
 
 def acoustics(
@@ -78,4 +71,4 @@ def acoustics(
     u is (p, v) and the source is (f_p, f_v). With s = 1 / Δt this is an implicit time step. The
     default boundary lets waves out.
     """
-    return _presets.Acoustics(mesh, damping, sound_speed, density, source)
+    return _wrap(OneField, _presets.acoustics(mesh, damping, sound_speed, density, source))

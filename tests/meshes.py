@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
 import dolfinx_hphdg as hdg
+from dolfinx_hphdg._api.wrapping import unwrap
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -66,6 +67,15 @@ def centres(hp):
     return mesh.geometry.x[mesh.geometry.dofmaps[0][: len(hp.degrees)]].mean(axis=1)
 
 
+def forest_of(hp):
+    return unwrap(hp).forest
+
+
+def by_cell(hp, values):
+    """An array over the forest's leaves, for the cells of the DOLFINx mesh."""
+    return values[forest_of(hp).exported.leaves]
+
+
 def noise(hp, seed):
     """A number in [0, 1) for each cell that depends on its place alone."""
     return (centres(hp) @ np.random.default_rng(seed).uniform(100, 1000, 3) + 0.123) % 1
@@ -78,6 +88,32 @@ def random_hp(mesh, seed, degrees=(2, 4), steps=2, refinement="hanging", share=0
         hp = hp.with_degrees(_degrees(hp, (seed, step, 0), degrees))
         hp = hp.refine(noise(hp, (seed, step, 1)) < share, refinement)
     return hp.with_degrees(_degrees(hp, seed, degrees))
+
+
+def random_steps(mesh, seed, count, refinement="auto", degrees=(2, 3), most=150):
+    """The meshes after each of a random sequence of splits, cuts, merges and degree changes."""
+    hp, rng, dim = hdg.HpMesh(mesh, degrees[0]), np.random.default_rng(seed), mesh.topology.dim
+    for step in range(count):
+        action = rng.choice(["split", "cut", "cut", "merge", "degrees"]) if step else "cut"
+        kind = rng.choice(["auto", "hanging"]) if refinement == "mixed" else refinement
+        distances = np.linalg.norm(centres(hp)[:, :dim] - rng.random(dim), axis=1)
+        chosen = (noise(hp, (seed, step)) < 0.15) | (distances < 0.25)
+        if action == "merge" or mesh.comm.allreduce(len(hp.degrees)) > most:
+            hp = hp.coarsen((distances < 0.7) | (rng.random() < 0.3))
+        elif action == "split":
+            hp = hp.refine(chosen, str(kind))
+        elif action == "cut":
+            directions = np.transpose([noise(hp, (seed, step, k)) - 0.5 for k in range(dim)])
+            hp = hp.refine(chosen, str(kind), directions[chosen])
+        else:  # The last cells' work forces a new partition.
+            hp = hp.with_degrees(_degrees(hp, (seed, step), degrees)).refine([], str(kind))
+        yield hp
+
+
+def listing(hp):
+    """Every cell's centre and degree, sorted."""
+    rows = np.concatenate(hp.mesh.comm.allgather(np.column_stack([centres(hp), hp.degrees])))
+    return rows[np.argsort(rows[:, :3] @ [1, np.pi, np.e**2])]
 
 
 def _degrees(hp, seed, degrees):

@@ -11,12 +11,14 @@ import pytest
 def test_under_mpirun(ranks, tmp_path):
     beside_python = Path(sys.executable).with_name("mpirun")
     mpirun = str(beside_python) if beside_python.exists() else shutil.which("mpirun")
-    # Open MPI must not see this process's own session. With more ranks than cores, both it and
-    # MPICH have to be told to sleep while they wait.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_"))}
+    # Open MPI must not see this process's own session. The ranks share the cores with other
+    # tests, so both it and MPICH have to be told to sleep while they wait.
+    environment = {
+        k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "PYTEST_"))
+    }
     environment |= {
         "OPENBLAS_NUM_THREADS": "1",
-        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > os.cpu_count())),
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",

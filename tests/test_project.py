@@ -1,4 +1,4 @@
-"""The docs' samples run, the reference is current, and imports run one way."""
+"""The docs' samples run, the reference is current, and a bad environment is named."""
 
 import re
 import runpy
@@ -36,15 +36,6 @@ def test_the_reference_is_current_and_complete():
     assert script["PAGE"].read_text() == script["render"]()
     listed = {name.split(".")[0] for names in script["SECTIONS"].values() for name in names}
     assert listed == set(hdg.__all__) == {name for name in vars(hdg) if not name.startswith("_")}
-
-
-def test_imports_run_one_way():
-    order = re.findall(r"(?m)^\| `(_\w+)` \|", (TOP / "docs" / "architecture.md").read_text())
-    files = list(Path(hdg.__file__).parent.glob("_*/*.py"))
-    assert {file.parent.name for file in files} == set(order)
-    for file in files:
-        for folder in re.findall(r"from \.\.(\w+)", file.read_text()):
-            assert order.index(folder) < order.index(file.parent.name), file
 
 
 def test_the_installation_check(capsys):

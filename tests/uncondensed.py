@@ -7,6 +7,7 @@ from cavity import all_facets
 from dolfinx import default_scalar_type, fem
 from dolfinx.fem import petsc
 
+from dolfinx_hphdg._api.wrapping import unwrap
 from dolfinx_hphdg._compiler import symbols
 
 
@@ -52,10 +53,11 @@ def solve_problem(problem, degree, order):
 
     Its Dirichlet values must be zero.
     """
-    system, formulation, mesh = problem.system, problem._formulation, problem.system.mesh
+    formulation = unwrap(problem).formulation
+    system, mesh = formulation.system, problem.system.mesh
     facet_mesh, entity_map = all_facets(mesh)
     spaces = []
-    for field in system._layout.fields:
+    for field in system.unknowns.layout.fields:
         where, shape = facet_mesh if field.on_trace else mesh, field.components.shape
         symmetry = {"symmetry": True} if len(shape) == 2 else {}
         element = basix.ufl.element(
@@ -65,7 +67,7 @@ def solve_problem(problem, degree, order):
     mixed = ufl.MixedFunctionSpace(*spaces)
     real = dict(
         zip(
-            [*system._trials, *system._tests],
+            [*system.unknowns.trials, *system.unknowns.tests],
             [*ufl.TrialFunctions(mixed), *ufl.TestFunctions(mixed)],
             strict=True,
         )
@@ -85,23 +87,24 @@ def solve_problem(problem, degree, order):
         symbols.Largest: 1.0,
     }
     forms = []
-    for k, form in enumerate((system._a, system._L)):
+    for k, form in enumerate((system.a, system.L)):
         terms = [
             (i.integrand(), dx if i.integral_type() == "cell" else ds(1)) for i in form.integrals()
         ]
         terms += [
-            (system._boundary_terms(c)[k], ds(2 + j))
-            for j, (c, _) in enumerate(formulation.natural)
+            (system.boundary_terms(c)[k], ds(2 + j)) for j, (c, _) in enumerate(formulation.natural)
         ]
         for term, _ in terms:
             for symbol in ufl.algorithms.extract_coefficients(term):
                 if type(symbol) in scales:
                     real[symbol] = fem.Constant(mesh, default_scalar_type(scales[type(symbol)]))
+                if isinstance(symbol, symbols.FacetWidth):  # These cells are not stretched.
+                    real[symbol] = ufl.CellDiameter(mesh)
         forms.append(sum(ufl.replace(term, real) * measure for term, measure in terms if term != 0))
     mesh.topology.create_connectivity(mesh.topology.dim, mesh.topology.dim - 1)
     facets = mesh.topology.connectivity(mesh.topology.dim, mesh.topology.dim - 1).array
     fixed = {
-        len(spaces) - 1: (facets[c.domain.part.ravel()], fem.Function(spaces[-1]))
+        len(spaces) - 1: (facets[c.domain.region.ravel()], fem.Function(spaces[-1]))
         for c in formulation.prescribed
     }
     return solve_forms(*forms, spaces, entity_map, fixed)

@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.parallel import reduce
-from .._mesh.geometry import EPSILON
+from .._base.arrays import EPSILON, Array
+from .._base.parallel import all_reduce
+from .._condensation.piecewise import widened
 from .._mesh.lineage import Lineage
 from .._reference.cell import Cell
-from .step import SMOOTH, Step
-from .transfer import to_children, widened
+from .enrichment import Enrichment
+from .transfer import to_children
 
 _UNOBSERVED = 20.0  # The θ to allow for until a contraction has been seen
 _WARM_UP = 8  # The cycles that a singularity may take to show its rate
@@ -61,17 +61,19 @@ class Estimator:
         self._earlier: list[tuple[float, Any]] = []  # Pairs of d and the solution
         self._enriched: list[Any] = []  # The last two
 
-    def estimate(self, step: Step) -> Estimate:
+    def estimate(self, enrichment: Enrichment) -> Estimate:
         """The estimate for a cycle."""
-        return self._of_norm(step) if step._goal is None else self._of_goal(step)
+        return self._of_norm(enrichment) if enrichment.goal is None else self._of_goal(enrichment)
 
-    def _of_norm(self, step: Step) -> Estimate:
-        current, enriched = step._coefficients
+    def _of_norm(self, enrichment: Enrichment) -> Estimate:
+        current, enriched = enrichment.coefficients
 
         def distance(first: Any, second: Any) -> float:
-            return step._norm(widened(first, second.shape[2]) - widened(second, first.shape[2]))
+            return enrichment.norm(
+                widened(first, second.shape[2]) - widened(second, first.shape[2])
+            )
 
-        d, size = distance(enriched, current), step._norm(enriched)
+        d, size = distance(enriched, current), enrichment.norm(enriched)
         factors = [(distance(enriched, u_k) - d) / (d_k - d) for d_k, u_k in self._contracted(d)]
         excess = max((max([1, *factors]) - 1) * d, self._still_to_come(enriched, distance))
         corrected = d + _MARGIN * excess
@@ -80,37 +82,41 @@ class Estimator:
         for earlier in reversed(self.history[-2:]):
             removed += 2 * earlier.difference**2
             lasting = max(lasting, min(earlier.corrected**2 - removed, (2 * corrected) ** 2))
-        layers, round_off = np.sqrt(reduce(step._comm, step._layers.sum())), 16 * EPSILON * size
+        layers, round_off = (
+            np.sqrt(all_reduce(enrichment.forest.comm, enrichment.layers.sum())),
+            16 * EPSILON * size,
+        )
         value = max(np.sqrt(lasting + layers**2), round_off)
-        unobserved = step._norm(
-            (enriched - current) * self._unobserved(step, factors)[:, None, None]
+        unobserved = enrichment.norm(
+            (enriched - current) * self._unobserved(enrichment, factors)[:, None, None]
         )
         bound = max(value, np.hypot(_UNOBSERVED * unobserved, layers))
         return Estimate(float(value), float(bound), corrected, d, size, round_off)
 
-    def _of_goal(self, step: Step) -> Estimate:
-        """Shares can cancel by chance, so d is the sum of their sizes, and θ may be below one."""
-        shares, load = step._shares, step._goal_load
-        own = load @ step._injected - step._goal_quadrature.sum()
-        sums = [shares.sum(), np.abs(shares).sum(), np.sum(shares**2), own]
-        signed, d, squares, goal_value, gross = reduce(
-            step._comm, [*sums, np.abs(load) @ np.abs(step._injected)]
+    def _of_goal(self, enrichment: Enrichment) -> Estimate:
+        """Contributions can cancel by chance, so d sums their sizes, and θ may be below one."""
+        contributions, load = enrichment.contributions, enrichment.goal_load
+        own = load @ enrichment.injected - enrichment.goal_quadrature.sum()
+        sums = [contributions.sum(), np.abs(contributions).sum(), np.sum(contributions**2), own]
+        signed, d, squares, goal_value, gross = all_reduce(
+            enrichment.forest.comm, [*sums, np.abs(load) @ np.abs(enrichment.injected)]
         ).tolist()
         best, round_off = goal_value + signed, 64 * EPSILON * gross
         factors = [abs(best - J_k) / (d_k - d) for d_k, J_k in self._contracted(d)]
         to_come = min(self._still_to_come(best, lambda a, b: abs(a - b)), _UNOBSERVED * d)
         value = max(abs(signed) + to_come, np.sqrt(squares), max([0, *factors]) * d, round_off)
-        unobserved = reduce(step._comm, np.abs(shares) @ self._unobserved(step, factors))
-        bound = max(value, _UNOBSERVED * unobserved)
+        unobserved = all_reduce(
+            enrichment.forest.comm, np.abs(contributions) @ self._unobserved(enrichment, factors)
+        )
+        bound = max(_MARGIN * value, _UNOBSERVED * unobserved)
         return Estimate(
             float(value), float(bound), value, d, abs(best), round_off, goal_value, signed
         )
 
-    def _unobserved(self, step: Step, factors: list[float]) -> Array:
+    def _unobserved(self, enrichment: Enrichment, factors: list[float]) -> Array:
         """The cells for which the cycles so far cannot vouch."""
-        if len(factors) == 2 and len(self.history) < _WARM_UP:
-            return step.decay() >= SMOOTH
-        return np.full(len(step.solution.hp_mesh.degrees), len(factors) < 2)
+        is_early = len(factors) < 2 or len(self.history) < _WARM_UP
+        return np.full(enrichment.forest.num_cells, is_early)
 
     def _contracted(self, d: float) -> list[tuple[float, Any]]:
         """The last two cycles since which d has halved."""
@@ -127,12 +133,12 @@ class Estimator:
         ratio = float(np.clip(overlap / max(before, latest) ** 2, 0, _SLOWEST))
         return latest * ratio / (1 - ratio)
 
-    def remember(self, step: Step, estimate: Estimate) -> None:
+    def remember(self, enrichment: Enrichment, estimate: Estimate) -> None:
         """Keep a finished cycle, and drop those that are too old or that saw too little."""
         self.history.append(estimate)
         d = estimate.difference
         if estimate.goal_value is None or estimate.signed is None:
-            current, enriched = step._coefficients
+            current, enriched = enrichment.coefficients
         else:
             current, enriched = np.cumsum([estimate.goal_value, estimate.signed])
         self._earlier = self._contracted(d) + [e for e in self._earlier if d <= e[0] < 2 * d]

@@ -6,14 +6,10 @@ import numpy as np
 
 from .._base.arrays import Array, distinct
 from .._base.parallel import largest
+from .._condensation.piecewise import widened
 from .._mesh.lineage import Lineage
 from .._reference.cell import Cell
-from .._reference.splitting import apply_frames, frames_of
-
-
-def widened(coefficients: Array, modes: int) -> Array:
-    """[cell][component][mode] with zeros added up to this many modes."""
-    return np.pad(coefficients, ((0, 0), (0, 0), (0, max(modes - coefficients.shape[2], 0))))
+from .._reference.frames import apply_frames, frames_of
 
 
 def to_children(cell: Cell, link: Lineage, coefficients: Array) -> Array:

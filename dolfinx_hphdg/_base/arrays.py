@@ -10,6 +10,9 @@ from .._kernels import call
 
 Array = npt.NDArray[Any]
 
+EPSILON = float(np.finfo(np.float64).eps)
+IN_CACHE = 1 << 20  # The doubles that a temporary array may hold and stay in the last cache level
+
 
 def offsets_of(sizes: Array) -> Array:
     """Where consecutive pieces of these sizes start, and the last one ends."""
@@ -39,6 +42,15 @@ def chunks(sizes: Array, limit: int) -> Iterator[slice]:
         end = max(start + 1, int(np.searchsorted(offsets, offsets[start] + limit, "right")) - 1)
         yield slice(start, end)
         start = end
+
+
+def scramble(keys: Array) -> Array:
+    """A bijection of 64-bit integers under which every bit affects all others (SplitMix64)."""
+    h = keys + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        h ^= h >> np.uint64(shift)
+        h *= np.uint64(factor)
+    return h ^ (h >> np.uint64(31))
 
 
 def _first_equal(keys: Array) -> Array:

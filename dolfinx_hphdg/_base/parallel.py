@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .arrays import Array, offsets_of
+from .arrays import Array, number_keys, offsets_of, scramble
 
 _shared: list[MPI.Intracomm] = []
 
@@ -26,7 +26,7 @@ def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     return _shared[-1]
 
 
-def reduce(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
+def all_reduce(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
     """A number or an array of floats, reduced over the ranks."""
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
@@ -35,7 +35,7 @@ def reduce(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
 
 def largest(comm: MPI.Intracomm, values: Any) -> float:
     """The largest of all ranks' non-negative values."""
-    return float(reduce(comm, np.max(values, initial=0), MPI.MAX))
+    return float(all_reduce(comm, np.max(values, initial=0), MPI.MAX))
 
 
 def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
@@ -54,7 +54,7 @@ def collective(comm: MPI.Intracomm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    first = int(reduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
+    first = int(all_reduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
     if first == comm.size:
         return
     copy = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
@@ -87,7 +87,7 @@ class Router:
     def __init__(self, comm: MPI.Intracomm, destinations: Array) -> None:
         destinations = destinations.astype(np.int64, copy=False)
         self._comm = comm
-        self._order = np.argsort(destinations, kind="stable") if comm.size > 1 else slice(None)
+        self._by_rank = np.argsort(destinations, kind="stable") if comm.size > 1 else slice(None)
         self._sent = np.bincount(destinations, minlength=comm.size)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
@@ -99,13 +99,13 @@ class Router:
 
     def send(self, rows: Array) -> Array:
         """The rows sent here, by source rank and then in their order there."""
-        return exchange(self._comm, rows[self._order], self._sent, self._received)
+        return exchange(self._comm, rows[self._by_rank], self._sent, self._received)
 
     def reply(self, rows: Array) -> Array:
         """Answer each received row. Returns the answers to this rank's rows, in their order."""
         answers = exchange(self._comm, rows, self._received, self._sent)
         result = np.empty_like(answers)
-        result[self._order] = answers
+        result[self._by_rank] = answers
         return result
 
 
@@ -114,6 +114,41 @@ def rank_offsets(comm: MPI.Intracomm, count: int) -> Array:
     counts = np.empty(comm.size, dtype=np.int64)
     comm.Allgather(np.array([count], dtype=np.int64), counts)
     return offsets_of(counts)
+
+
+class Groups:
+    """Rows that have the same 64-bit key, on whichever ranks they are."""
+
+    def __init__(self, comm: MPI.Intracomm, keys: Array) -> None:
+        self._comm = comm
+        self._first, self._group_here = number_keys(keys)
+        distinct = keys[self._first]
+        self._router = Router(comm, scramble(distinct) % np.uint64(comm.size))
+        self._first_received, self._group_received = number_keys(self._router.send(distinct))
+
+    def merge(self, values: Array, op: np.ufunc) -> Array:
+        """For each row, `op` of the values of all rows in its group."""
+
+        def merged(rows: Array, first: Array, group: Array) -> Array:
+            result, later = rows[first], np.ones(len(rows), dtype=bool)
+            later[first] = False
+            op.at(result, group[later], rows[later])
+            return result
+
+        received = self._router.send(merged(values, self._first, self._group_here))
+        answers = merged(received, self._first_received, self._group_received)
+        return self._router.reply(answers[self._group_received])[self._group_here]
+
+    def numbers(self) -> tuple[Array, Array]:
+        """Consecutive global numbers for the groups, each of which its lowest rank owns.
+
+        Returns each row's number, and a row of each owned group in the order of their numbers.
+        """
+        router, owners = self._router, self._first_received[self._group_received]
+        is_mine = router.reply(owners == np.arange(len(owners)))
+        start = rank_offsets(self._comm, int(is_mine.sum()))[self._comm.rank]
+        numbers = router.reply(router.send(start + np.cumsum(is_mine) - 1)[owners])
+        return numbers[self._group_here], self._first[is_mine]
 
 
 def weighted_cuts(
@@ -126,12 +161,12 @@ def weighted_cuts(
     """
     count, bins = len(fractions), 256
     low, width = np.zeros(count), 1.0
-    needed = fractions * reduce(comm, np.bincount(groups, weights, count))
+    needed = fractions * all_reduce(comm, np.bincount(groups, weights, count))
     for _ in range(6):
         width /= bins
         index = np.clip((values - low[groups]) / width, 0, bins - 1).astype(np.int64)
         histogram = np.bincount(groups * bins + index, weights, count * bins)
-        below = np.cumsum(reduce(comm, histogram).reshape(count, bins), axis=1)
+        below = np.cumsum(all_reduce(comm, histogram).reshape(count, bins), axis=1)
         needed = np.minimum(needed, below[:, -1])
         chosen = np.argmax(below >= needed[:, None], axis=1)
         needed -= np.where(chosen > 0, below[np.arange(count), chosen - 1], 0)

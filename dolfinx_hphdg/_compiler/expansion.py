@@ -17,7 +17,7 @@ from ufl import classes as uc
 from .jit import variable
 from .layout import Layout
 from .lowering import lower, pull_back
-from .symbols import Expr, Known, Sampled, Shape, Symbol, modulus, real_array
+from .symbols import Carried, Expr, Known, Sampled, Shape, Symbol, modulus, real_array
 
 Jet = tuple[int, int] | None
 Scaled = tuple[float, Expr]  # A number times an expression, so that multiples share a column.
@@ -38,8 +38,8 @@ CELL_SIZES = (
 class Input(NamedTuple):
     """What a variable stands for: a flat component of a source, and directions of derivatives.
 
-    The source is a UFL terminal, or the name of a member of ``hdg_mapped``. A ``fem.Function`` and
-    a ``Jacobian`` are taken on the reference cell of their own mesh.
+    The source is a UFL terminal, or the name of a member of ``hdg_mapped``. A ``fem.Function``,
+    a `Carried` and a ``Jacobian`` are taken on the reference cell of their own mesh.
     """
 
     source: Any
@@ -123,13 +123,13 @@ class Expansion:
         return self._seen[key][1]
 
     def _sum(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
-        parts = []
+        summands = []
         total: Terms = {}
         while isinstance(e, uc.Sum):  # A long series would overflow the stack.
             e, other = sorted(e.ufl_operands, key=lambda o: not isinstance(o, uc.Sum))
-            parts.append(other)
-        for part in (e, *reversed(parts)):
-            total = add(total, self._expand(part, entry, indices))
+            summands.append(other)
+        for summand in (e, *reversed(summands)):
+            total = add(total, self._expand(summand, entry, indices))
         return total
 
     def _product(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
@@ -200,33 +200,33 @@ class Expansion:
         return _literal(value)
 
     def _reference_derivative(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
-        source, order = _strip(e, uc.ReferenceGrad)
-        entry, directions = entry[: len(entry) - order], entry[len(entry) - order :]
+        source, count = _unwrap(e, uc.ReferenceGrad)
+        entry, directions = entry[: len(entry) - count], entry[len(entry) - count :]
         if isinstance(source, uc.Jacobian):
             return self.read(source, entry[0], tuple(sorted((entry[1], *directions))))
         component = _flat(entry, source.ufl_shape)
         return self.read(source.ufl_operands[0], component, tuple(sorted(directions)))
 
     def _terminal(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
-        source, order = _strip(e, uc.Grad)
-        if isinstance(source, fem.Function):
+        source, count = _unwrap(e, uc.Grad)
+        if isinstance(source, fem.Function | Carried):
             if e not in self._pulled_back:
                 self._pulled_back[e] = pull_back(e)
             self._inside_function = True
             terms = self._expand(self._pulled_back[e], entry, {})
             self._inside_function = False
             return terms
-        entry, directions = entry[: len(entry) - order], entry[len(entry) - order :]
+        entry, directions = entry[: len(entry) - count], entry[len(entry) - count :]
         if isinstance(source, ufl.Argument):
             return self._argument(source, entry, directions)
         component = _flat(entry, source.ufl_shape)
-        if isinstance(source, Known) and order == 1:
+        if isinstance(source, Known) and count == 1:
             return self._gradient(lambda k: self.read(source, component, (k,)), directions[0])
         if isinstance(source, uc.Jacobian) and self._inside_function:
             return self._reference_derivative(source, entry, indices)
         plain = (fem.Constant, Symbol, uc.SpatialCoordinate, uc.FacetNormal, uc.FacetArea)
-        if order > isinstance(source, Sampled) or not isinstance(source, plain + CELL_SIZES):
-            what = "A derivative of " * bool(order) + type(source).__name__
+        if count > isinstance(source, Sampled) or not isinstance(source, plain + CELL_SIZES):
+            what = "A derivative of " * bool(count) + type(source).__name__
             raise ValueError(f"{what} is not supported in a form or in data.")
         return self.read(source, component, directions)
 
@@ -283,11 +283,12 @@ def _rule(node_type: type) -> Callable:
     return next(rule for types, rule in _BY_TYPE if issubclass(node_type, types))
 
 
-def _strip(e: Expr, derivative: type) -> tuple[Expr, int]:
-    order = 0
+def _unwrap(e: Expr, derivative: type) -> tuple[Expr, int]:
+    """What stands under any number of derivatives, and that number."""
+    count = 0
     while isinstance(e, derivative):
-        e, order = e.ufl_operands[0], order + 1  # type: ignore[attr-defined]
-    return e, order
+        e, count = e.ufl_operands[0], count + 1  # type: ignore[attr-defined]
+    return e, count
 
 
 def _flat(entry: Shape, shape: Shape) -> int:

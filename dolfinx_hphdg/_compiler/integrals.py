@@ -21,12 +21,12 @@ class Domain:
 
     Attributes:
         on_sides: Whether it is over cell boundaries rather than cells.
-        part: A mask over the starting mesh's cells or [cell][facet]; None for everywhere.
+        region: A mask over the starting mesh's cells or [cell][facet]; None for everywhere.
         once: Whether each mortar counts once, not once from each side.
     """
 
     on_sides: bool
-    part: Array | None = None
+    region: Array | None = None
     once: bool = False
 
 
@@ -62,7 +62,7 @@ def compile_integral(
         total = add(total, expansion.entries(integrand)[0])
     total = multiply(total, expansion.read("measure"))
     if domain.once:
-        total = multiply(total, expansion.read("share"))
+        total = multiply(total, expansion.read("per_side"))
     columns: dict[Expr, int] = {}
     rows = []
     for key, (scale, coefficient) in total.items():

@@ -10,8 +10,8 @@ from ufl import classes as uc
 
 from .._base.arrays import Array
 from . import jit
-from .expansion import Expansion, Input, scalar
-from .symbols import UNIFORM, Expr, Known, Largest, Pointwise, Sampled
+from .expansion import Expansion, Input, multiply, scalar
+from .symbols import UNIFORM, Carried, Expr, Known, Largest, Pointwise, Sampled
 
 
 class Kernel:
@@ -24,6 +24,8 @@ class Kernel:
         varies: Whether the values can differ between points of an affine cell or a flat mortar.
         is_uniform: Whether they are the same everywhere.
         data_degree: The highest degree of a ``fem.Function`` among the inputs.
+        all_inputs: `inputs`, and those of the `Pointwise` ones' operands.
+        carried: The `Carried` fields among them.
     """
 
     def __init__(self, expansion: Expansion, outputs: Sequence[Expr], name: str) -> None:
@@ -33,6 +35,7 @@ class Kernel:
         self.inputs: list[Input] = [everything[index] for index in self._used]
         self.operands: dict[Any, Kernel] = {}
         self.varies, self.data_degree = False, 0
+        self.all_inputs = list(self.inputs)
         self.is_uniform = all(isinstance(i.source, UNIFORM) for i in self.inputs)
         for source in dict.fromkeys(i.source for i in self.inputs):
             if isinstance(source, Largest):
@@ -40,14 +43,17 @@ class Kernel:
             elif isinstance(source, Pointwise):
                 inner = self.operands[source] = compile_values(expansion.dim, source.operands, name)
                 self.varies |= inner.varies
+                self.all_inputs += inner.all_inputs
                 self.data_degree = max(self.data_degree, inner.data_degree)
             elif isinstance(source, fem.Function):
                 self.varies |= polynomial_degree(source) > 0
                 self.data_degree = max(self.data_degree, polynomial_degree(source))
             else:
                 self.varies |= isinstance(
-                    source, uc.SpatialCoordinate | uc.Jacobian | Sampled | Known
+                    source, uc.SpatialCoordinate | uc.Jacobian | Sampled | Known | Carried
                 )
+        sources = dict.fromkeys(i.source for i in self.all_inputs)
+        self.carried = [source for source in sources if isinstance(source, Carried)]
 
     def __call__(self, count: int, inputs: Sequence[Any]) -> Array:
         """The values as [point][column]. An input is a number or has one value for each point."""
@@ -69,18 +75,22 @@ class Kernel:
         return out
 
 
-def compile_values(dim: int, expressions: Sequence[Expr], name: str) -> Kernel:
+def compile_values(
+    dim: int, expressions: Sequence[Expr], name: str, times_measure: bool = False
+) -> Kernel:
     """The kernel whose columns are all entries of some expressions of data."""
     expansion = Expansion(dim)
-    outputs = [scalar(terms) for e in expressions for terms in expansion.entries(e)]
-    return Kernel(expansion, outputs, name)
+    columns = [terms for e in expressions for terms in expansion.entries(e)]
+    if times_measure:
+        columns = [multiply(terms, expansion.read("measure")) for terms in columns]
+    return Kernel(expansion, [scalar(terms) for terms in columns], name)
 
 
 def unpack(values: Array, expressions: Sequence[Expr]) -> list[Array]:
     """Split the columns that `compile_values` gave into one array [point, ...] an expression."""
     shapes = [ufl.as_ufl(e).ufl_shape for e in expressions]
-    parts = np.split(values, np.cumsum([int(np.prod(s)) for s in shapes])[:-1], axis=1)
-    return [part.reshape(len(values), *shape) for part, shape in zip(parts, shapes, strict=True)]
+    blocks = np.split(values, np.cumsum([int(np.prod(s)) for s in shapes])[:-1], axis=1)
+    return [b.reshape(len(values), *shape) for b, shape in zip(blocks, shapes, strict=True)]
 
 
 def polynomial_degree(function: fem.Function) -> int:

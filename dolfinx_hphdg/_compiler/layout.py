@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,10 +29,20 @@ class Field:
         return sorted(set(self.components.ravel().tolist()))
 
 
+@dataclass(frozen=True, eq=False)
 class Layout:
-    """Fields in the order of their function spaces. Cell components come before trace ones."""
+    """Fields in the sequence of their function spaces. Cell components come before trace ones.
 
-    def __init__(self, fields: Sequence[Field]) -> None:
+    Attributes:
+        offsets: That of each component's field.
+    """
+
+    fields: list[Field]
+    offsets: Array
+    num_cell_components: int
+
+    @staticmethod
+    def of(fields: Sequence[Field]) -> "Layout":
         """Renumber the components of `fields`, each of which may count from anywhere."""
         numbered = {}
         offsets: list[int] = []
@@ -40,10 +51,18 @@ class Layout:
             components = np.asarray(field.components - field.components.min() + len(offsets))
             numbered[i] = replace(field, components=components)
             offsets += [field.offset] * len(field.indices)
-        self.fields = [numbered[i] for i in range(len(fields))]
-        self.offsets = np.array(offsets)
-        self.num_components = len(offsets)
-        self.num_cell_components = sum(len(f.indices) for f in fields if not f.on_trace)
+        in_cells = sum(len(f.indices) for f in fields if not f.on_trace)
+        return Layout([numbered[i] for i in range(len(fields))], np.array(offsets), in_cells)
+
+    @property
+    def num_components(self) -> int:
+        """Those of cells and of traces."""
+        return len(self.offsets)
+
+    @cached_property
+    def highest_offset(self) -> int:
+        """By how much the highest degree of a field passes that of its cell or mortar."""
+        return max(int(self.offsets.max()), 0)
 
 
 def number_entries(shape: tuple[int, ...], symmetric: bool = False) -> Array:

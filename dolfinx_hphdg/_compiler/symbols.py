@@ -63,6 +63,10 @@ class LargestDiameter(Symbol):
     """The largest cell diameter of the current mesh."""
 
 
+class FacetWidth(Symbol):
+    """On a cell's boundary, its width across the facet. Only thin cells have less than h_K."""
+
+
 class Largest(Symbol):
     """The largest value of a non-negative scalar over the domain, from a few points a cell."""
 
@@ -139,8 +143,16 @@ class Pointwise(Symbol):
         self.function, self.operands = function, operands
 
 
+class Carried(Symbol):
+    """A computed field, a ``Piecewise``, on any forest over the same starting mesh."""
+
+    def __init__(self, mesh: Mesh, field: Any, name: str) -> None:
+        super().__init__(mesh, field.shape, degree=1)
+        self.field, self.name = field, name
+
+
 class Known(Symbol):
-    """A field of a computed solution, which has these components of its space."""
+    """A field of the state that is sampled, which has these components of its space."""
 
     def __init__(self, mesh: Mesh, components: Array) -> None:
         super().__init__(mesh, components.shape, degree=1)

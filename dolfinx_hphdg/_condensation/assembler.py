@@ -1,10 +1,11 @@
 """Chooses quadrature, and turns integrals into tables, loads and numbers."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, distinct, ranges
+from .._base.arrays import Array, ranges
 from .._base.parallel import collective
 from .._compiler.integrals import Domain, Integral
 from .._compiler.kernel import Kernel
@@ -13,8 +14,8 @@ from .._mesh.points import Points
 from .sampler import Sampler
 from .space import Space
 
-_EXTRA_ORDER = 4
-_DENSE_POINTS = 1 << 18
+_EXTRA_ORDER = 4  # Beyond twice the degree. Smooth data then spoil neither u nor u*.
+_DENSE_POINTS = 1 << 18  # As many as take about as long as one solve on a small mesh
 
 
 @dataclass(frozen=True)
@@ -62,52 +63,67 @@ class Assembler:
         self.space, self.sampler, self.quadrature = space, sampler, quadrature
 
     def points(
-        self, domain: Domain, kernel: Kernel, order: int | None = None, single: bool = False
+        self, domain: Domain, kernel: Kernel, order: int | None = None, bilinear: bool = False
     ) -> Points:
         """Prepare a kernel, and choose its points.
 
-        With `single`, values that are constant on a cell, or everywhere, get one point there.
+        For a `bilinear` form, values that are constant on a cell, or everywhere, get one point.
         """
-        space, hp, skeleton = self.space, self.space.hp, self.space.skeleton
+        forest, skeleton = self.space.forest, self.space.skeleton
         self.sampler.prepare(kernel)
-        degrees, affine = hp.degrees, hp._geometry.affine
-        dense = self.quadrature.dense and kernel.varies and order is None
-        least = self._dense_orders() if dense else None
-        if domain.on_sides:
+
+        def by_item(values: Array) -> Array:
+            if not domain.on_sides:
+                return values
             # Both sides of a mortar get the same rule, or their fluxes would not cancel.
-            degrees, affine = space.mortar_degrees[skeleton.side_mortar], affine[skeleton.side_cell]
-            if least is not None:
-                least = skeleton.reduce(least[skeleton.side_cell], np.maximum)[skeleton.side_mortar]
-        orders = 2 * (degrees + space.lead)
+            return skeleton.across(values[skeleton.side_cell], np.maximum)[skeleton.side_mortar]
+
+        degrees = self._degrees(domain)
+        dense = self.quadrature.dense and kernel.varies and order is None
         order = self.quadrature.degree if order is None else order
         if order is not None:
-            orders = np.maximum(orders, order)
+            orders = np.maximum(2 * degrees, order)
         else:
-            orders += max(_EXTRA_ORDER, kernel.data_degree) + 2 * (hp._geometry.degree - 1)
-        orders += self.quadrature.extra
-        if least is not None:
+            beyond: Any = max(_EXTRA_ORDER, kernel.data_degree)
+            if kernel.carried:  # Enough for their squares too
+                carried = by_item(self.sampler.carried_degrees(kernel)[0])
+                beyond = np.maximum(beyond, np.maximum(carried, 2 * (carried - degrees)))
+            orders = 2 * degrees + beyond + 2 * (forest.geometry.degree - 1)
+        exact = orders = orders + self.quadrature.extra
+        if dense:
             # Another degree gets other points, so that enrichment shows the quadrature's error.
-            orders = np.maximum(orders, least + 2 * degrees)
-        if single and not kernel.varies:
-            orders[affine] = 0
-        if domain.part is None:
-            orders = orders[:1] if single and kernel.is_uniform else orders
-            return hp._points(domain.on_sides, np.arange(len(orders), dtype=np.int32), orders)
-        items = self.sampler.regions.items(hp, domain.part)
-        return hp._points(domain.on_sides, items, orders[items])
+            orders = np.maximum(orders, by_item(self._dense_orders()) + 2 * degrees)
+        if bilinear and kernel.carried:  # The fitted values have twice the degree.
+            is_cut = by_item(self.sampler.carried_degrees(kernel)[1])
+            orders = np.maximum(orders, 4 * degrees * is_cut)
+        if bilinear and not kernel.varies:
+            orders[forest.geometry.affine[skeleton.side_cell if domain.on_sides else ...]] = 0
+        if domain.region is not None:
+            items = forest.items_in(domain.region)
+        else:
+            items = np.arange(len(orders))[: 1 if bilinear and kernel.is_uniform else None]
+        geometry, on_sides = forest.geometry, domain.on_sides
+        return Points(geometry, skeleton, on_sides, items, orders[items], None, exact[items])
+
+    def _degrees(self, domain: Domain) -> Array:
+        """The highest of any field, by cell or side."""
+        space = self.space
+        own = space.mortar_degrees[space.skeleton.side_mortar] if domain.on_sides else space.degrees
+        return own + space.layout.highest_offset
 
     def _dense_orders(self) -> Array:
-        hp = self.space.hp
-        along = (_DENSE_POINTS * hp._volumes / hp._domain_volume) ** (1 / hp._cell.dim)
+        forest = self.space.forest
+        along = (_DENSE_POINTS * forest.volumes / forest.start.volume) ** (1 / forest.cell.dim)
         return (2 * 2 ** np.clip(np.rint(np.log2(along)), 0, 8) - 1).astype(np.int32)
 
     def table(self, integral: Integral) -> Table:
         """The table of an integral of the bilinear form."""
-        points = self.points(integral.domain, integral.kernel, integral.order, single=True)
+        points = self.points(integral.domain, integral.kernel, integral.order, bilinear=True)
+        degrees = 2 * self._degrees(integral.domain)[points.items]
         with collective(self.space.comm):
             values = np.empty((points.size, len(integral.kernel.outputs)))
-            for where, _, part in self.sampler.sample(integral.kernel, points):
-                values[where] = part
+            for rows, _, sampled in self.sampler.fit(integral.kernel, points, degrees):
+                values[points.start[rows.start] : points.start[rows.stop]] = sampled
         return Table(integral, points, values)
 
     def load(self, integrals: list[Integral]) -> Array:
@@ -115,38 +131,41 @@ class Assembler:
         space, load = self.space, np.zeros(self.space.size)
         for integral in integrals:
             points = self.points(integral.domain, integral.kernel, integral.order)
+            degrees = self._degrees(integral.domain)[points.items]
             with collective(space.comm):
-                for _, part, values in self.sampler.sample(integral.kernel, points):
-                    table = Table(integral, part, values).struct(space)
+                for _, chunk, values in self.sampler.fit(integral.kernel, points, degrees):
+                    table = Table(integral, chunk, values).struct(space)
                     call("hdg_integrate", space.struct_for([integral]), table, load)
         return load
 
     def integrals(self, domain: Domain, kernel: Kernel, order: int | None = None) -> Array:
         """The integral of a kernel's one column over each cell or side; zero outside `domain`."""
-        skeleton = self.space.skeleton
-        result = np.zeros(len(skeleton.side_cell if domain.on_sides else self.space.hp.degrees))
+        result = np.zeros(len(self._degrees(domain)))
         points = self.points(domain, kernel, order)
         with collective(self.space.comm):
-            for _, part, values in self.sampler.sample(kernel, points):
-                result[part.items] = part.sum(values[:, 0] * part.map("measure")["measure"][0])
+            for chunk, values in self.sampler.sample(kernel, points):
+                sums = chunk.sum(values[:, 0] * chunk.map("measure")["measure"][0])
+                np.add.at(result, chunk.items, sums)
         return result
 
     def project(self, domain: Domain, kernel: Kernel, components: list[int], state: Array) -> Array:
-        """Set trace components to the L2 projection of a kernel's columns. Returns the indices."""
+        """Set trace components to an L2 projection. Returns their indices.
+
+        The kernel's columns are the values times the measure.
+        """
         space, points = self.space, self.points(domain, kernel)
+        mortars = space.skeleton.side_mortar[points.items]
+        degrees = space.mortar_degrees[mortars] + space.layout.offsets[components[0]]
         written = [np.empty(0, dtype=np.int64)]
         with collective(space.comm):
-            for _, part, values in self.sampler.sample(kernel, points):
-                weights = part.weights * part.map("measure")["measure"][0]
-                mortars = space.skeleton.side_mortar[part.items]
-                degrees = space.mortar_degrees[mortars] + space.layout.offsets[components[0]]
-                for key in distinct(part.orders * 32 + degrees):
-                    chosen = np.flatnonzero(part.orders * 32 + degrees == key)
-                    at = ranges(part.start[chosen], part.counts[chosen]).reshape(len(chosen), -1)
-                    basis = part.shape.tabulate(key % 32, part.shape.quadrature(key // 32)[0])[0]
-                    tests = basis.T * weights[at][:, None, :]
-                    coefficients = np.linalg.solve(tests @ basis, tests @ values[at])
+            for rows, chunk, values in self.sampler.fit(kernel, points, degrees):
+                measure = chunk.map("measure")["measure"][0]
+                for degree, chosen, at in chunk.alike(degrees[rows]):
+                    basis = chunk.shape.tabulate(degree, chunk.coordinates[at[0]])[0]
+                    tests = basis.T * chunk.weights[at[0]]
+                    masses = (tests * measure[at][:, None, :]) @ basis
+                    coefficients = np.linalg.solve(masses, tests @ values[at])
                     for k, component in enumerate(components):
-                        written.append(ranges(*space.extents(component, mortars[chosen])))
+                        written.append(ranges(*space.extents(component, mortars[rows][chosen])))
                         state[written[-1]] = coefficients[:, :, k].ravel()
         return np.concatenate(written)

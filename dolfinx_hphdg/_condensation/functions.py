@@ -1,29 +1,48 @@
-"""Reads DOLFINx functions, and their meshes' maps, in the descendants of their cells."""
+"""Reads polynomials on the cells of one mesh in the cells of another."""
 
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from .._base.arrays import Array, chunks
+from .._base.arrays import IN_CACHE, Array, chunks
 from .._compiler.kernel import polynomial_degree
 from .._compiler.symbols import real_array
 from .._mesh.geometry import Geometry
 from .._mesh.lineage import Lineage
 from .._reference.cell import Cell
 from .._reference.tables import derivatives
+from .piecewise import Piecewise
+
+Wanted = tuple[int, tuple[int, ...]]  # A component, and the directions of its derivatives
 
 
 class Inherited:
-    """Polynomials on the reference cells of the ancestors, fetched from their owners."""
+    """Polynomials on the ancestors in a lineage, fetched from their owners.
+
+    Args:
+        cell: The reference cell.
+        degree: The highest degree.
+        lineage: Links each row, which is a cell or an overlap, to its ancestor.
+        coefficients: [owned ancestor][component][mode]
+        stretches: If derivatives are wanted in other coordinates X than the ancestors' own Y:
+            ∂Y_j/∂X_k, as [owned ancestor][k][j].
+    """
 
     def __init__(
-        self, cell: Cell, degree: int, lineage: Lineage, dofs: Array, basis: Array
+        self,
+        cell: Cell,
+        degree: int,
+        lineage: Lineage,
+        coefficients: Array,
+        stretches: Array | None = None,
     ) -> None:
-        """`dofs` is [owned ancestor][dof], and `basis` is [dof][component][mode]."""
         self._cell, self._degree, self._frames = cell, degree, lineage.frames
-        fetched, self._rows = lineage.fetch_distinct(dofs.__getitem__)
-        self._coefficients = np.einsum("ad,dcm->cam", fetched, basis, optimize=True)
+        fetched, self._rows = lineage.fetch_distinct(coefficients.__getitem__)
+        self._stretches = None
+        if stretches is not None:
+            self._stretches = lineage.fetch_distinct(stretches.__getitem__)[0]
+        self._made: dict[Wanted, Array] = {(c, ()): fetched[:, c] for c in range(fetched.shape[1])}
 
     @staticmethod
     def of_function(
@@ -42,7 +61,8 @@ class Inherited:
             permutations = space.mesh.topology.get_cell_permutation_info()[:count]
             if count:
                 _to_reference(space.mesh, space.ufl_element(), dofs, permutations)
-        return Inherited(cell, degree, lineage, dofs, _modal(cell, degree, space.ufl_element()))
+        basis = _modal(cell, degree, space.ufl_element())
+        return Inherited(cell, degree, lineage, np.tensordot(dofs, basis, 1))
 
     @staticmethod
     def of_geometry(lineage: Lineage, geometry: Geometry, element: Any) -> "Inherited":
@@ -50,22 +70,40 @@ class Inherited:
         nodes = geometry.nodes - geometry.nodes[:, :1]
         dofs = nodes.reshape(len(nodes), element.dim)
         basis = _modal(geometry.cell, geometry.degree, element)
-        return Inherited(geometry.cell, geometry.degree, lineage, dofs, basis)
+        return Inherited(geometry.cell, geometry.degree, lineage, np.tensordot(dofs, basis, 1))
 
-    def at(self, cells: Array, X: Array, wanted: list[tuple[int, tuple[int, ...]]]) -> Array:
-        """Each wanted (component, directions of derivatives) at [coordinate][point] in `cells`."""
-        frames = self._frames[cells]
+    @staticmethod
+    def of_field(lineage: Lineage, field: Piecewise) -> "Inherited":
+        """A computed field, with its derivatives in the coordinates of its cells' roots."""
+        forest, degree = field.forest, field.highest_degree()
+        stretches = np.linalg.inv(forest.leaves.frames[:, 1:])
+        coefficients = field.widened(forest.cell.num_modes(degree))
+        return Inherited(forest.cell, degree, lineage, coefficients, stretches)
+
+    def at(self, rows: Array, X: Array, wanted: list[Wanted]) -> Array:
+        """What is wanted at the reference points [coordinate][point], each in one of the rows."""
+        frames = self._frames[rows]
         points = frames[:, 0] + np.einsum("kp,pki->pi", X, frames[:, 1:])
-        out = np.empty((len(wanted), len(cells)))
-        for part in chunks(np.full(len(cells), self._coefficients.shape[2]), 1 << 20):
-            modes = self._cell.tabulate(self._degree, points[part])[0]
-            rows = self._rows[cells[part]]
-            for result, (component, directions) in zip(out, wanted, strict=True):
-                coefficients = self._coefficients[component][rows]
-                for k in directions:
-                    coefficients = coefficients @ derivatives(self._cell, self._degree)[k]
-                result[part] = np.einsum("pm,pm->p", coefficients, modes)
+        out = np.empty((len(wanted), len(rows)))
+        for chunk in chunks(np.full(len(rows), self._cell.num_modes(self._degree)), IN_CACHE):
+            modes = self._cell.tabulate(self._degree, points[chunk])[0]
+            for result, key in zip(out, wanted, strict=True):
+                coefficients = self._coefficients(key)[self._rows[rows[chunk]]]
+                result[chunk] = np.einsum("pm,pm->p", coefficients, modes)
         return out
+
+    def _coefficients(self, key: Wanted) -> Array:
+        if key not in self._made:
+            component, (*others, k) = key
+            slopes = self._coefficients((component, tuple(others))) @ derivatives(
+                self._cell, self._degree
+            )
+            self._made[key] = (
+                slopes[k]
+                if self._stretches is None
+                else np.einsum("aj,jam->am", self._stretches[:, k], slopes)
+            )
+        return self._made[key]
 
 
 def read_values(function: fem.Function) -> Array:
@@ -77,11 +115,11 @@ def read_values(function: fem.Function) -> Array:
 
 
 def _to_reference(mesh: Any, element: Any, dofs: Array, permutations: Array) -> None:
-    """Undo DOLFINx's transformations in place, part by part: it cannot do a mixed element's."""
+    """Undo DOLFINx's transformations in place, one by one: it cannot do a mixed element's."""
     if element.is_mixed:
         ends = np.cumsum([sub.dim for sub in element.sub_elements])
-        for sub, part in zip(element.sub_elements, np.split(dofs, ends[:-1], axis=1), strict=True):
-            _to_reference(mesh, sub, part, permutations)
+        for sub, block in zip(element.sub_elements, np.split(dofs, ends[:-1], axis=1), strict=True):
+            _to_reference(mesh, sub, block, permutations)
         return
     scalar = element.sub_elements[0] if element.sub_elements else element
     compiled = fem.finiteelement(mesh.topology.cell_type, scalar, np.float64)
@@ -94,12 +132,14 @@ def _to_reference(mesh: Any, element: Any, dofs: Array, permutations: Array) -> 
 def _modal(cell: Cell, degree: int, element: Any) -> Array:
     """An element's basis in the orthonormal one, as [dof][reference component][mode]."""
     if element.is_mixed:
-        parts = [_modal(cell, degree, sub) for sub in element.sub_elements]
-        basis = np.zeros((*np.sum([part.shape[:2] for part in parts], axis=0), parts[0].shape[2]))
+        blocks = [_modal(cell, degree, sub) for sub in element.sub_elements]
+        basis = np.zeros(
+            (*np.sum([block.shape[:2] for block in blocks], axis=0), blocks[0].shape[2])
+        )
         row = column = 0
-        for part in parts:
-            basis[row : row + len(part), column : column + part.shape[1]] = part
-            row, column = row + len(part), column + part.shape[1]
+        for block in blocks:
+            basis[row : row + len(block), column : column + block.shape[1]] = block
+            row, column = row + len(block), column + block.shape[1]
         return basis
     if element.sub_elements:
         scalar, count = _modal(cell, degree, element.sub_elements[0]), element.block_size

@@ -14,7 +14,8 @@ from .assembler import Table
 from .space import Space
 
 _WORTH_KEEPING = 400  # Cell unknowns. Smaller cells are factored faster than memory is obtained.
-_KEPT_BYTES = 1 << 30  # On each rank
+_KEPT_BYTES = 1 << 30  # On each rank. A laptop can spare that.
+_SINGULAR = 2e-14  # A scaled pivot within a hundred round-offs of zero
 
 
 class LocalOperator:
@@ -24,7 +25,9 @@ class LocalOperator:
     reading it from memory, unless `keep_factors` has made room for it.
     """
 
-    def __init__(self, space: Space, tables: list[Table], smallest_pivot: float = 2e-14) -> None:
+    def __init__(
+        self, space: Space, tables: list[Table], smallest_pivot: float = _SINGULAR
+    ) -> None:
         self.space, self.tables = space, tables
         integrals = [table.integral for table in tables]
         self._space = space.struct_for(integrals)
@@ -35,7 +38,7 @@ class LocalOperator:
             "num_tables": len(tables),
             "num_stages": len(stages),
             "tables": Struct("hdg_table[]", *(table.struct(space) for table in tables)),
-            "order": np.array(first + rest, dtype=np.int32),
+            "sequence": np.array(first + rest, dtype=np.int32),
             "stage_start": offsets_of(np.array([len(s) for s in stages])).astype(np.int32),
             "smallest_pivot": smallest_pivot,
         }
@@ -45,18 +48,18 @@ class LocalOperator:
         large = np.flatnonzero(np.diff(self.space.cell_offset) >= _WORTH_KEEPING)
         if "store" in self._members or len(large) == 0:
             return
-        sizes = np.empty(len(self.space.hp.degrees), dtype=np.int64)
+        sizes = np.empty(len(self.space.degrees), dtype=np.int64)
         call("hdg_store_sizes", self._space, sizes)
-        order = large[np.argsort(-sizes[large], kind="stable")]
-        starts = offsets_of(sizes[order])
+        by_size = large[np.argsort(-sizes[large], kind="stable")]
+        starts = offsets_of(sizes[by_size])
         count = int(np.searchsorted(starts, _KEPT_BYTES // 8, "right")) - 1
         offsets = np.full(len(sizes), -1, dtype=np.int64)
-        offsets[order[:count]] = starts[:count]
+        offsets[by_size[:count]] = starts[:count]
         store = np.zeros(starts[count] + 8)
         aligned = store[-store.ctypes.data // 8 % 8 :]
         self._members |= {"store": aligned, "store_offset": offsets}
 
-    def reduce(
+    def condense(
         self, load: Array, state: Array, transposed: bool = False, **matrix: Any
     ) -> tuple[Array, float]:
         """The residual of a state's traces in the condensed system, as a load.
@@ -66,7 +69,7 @@ class LocalOperator:
         """
         out = np.zeros(self.space.size)
         out[self.space.traces] = load[self.space.traces]
-        sweep = self._sweep(lib.HDG_REDUCE, transposed, load=load, state=state, out=out, **matrix)
+        sweep = self._sweep(lib.HDG_CONDENSE, transposed, load=load, state=state, out=out, **matrix)
         return out, sweep.c.asymmetry
 
     def recover(self, load: Array, state: Array, transposed: bool = False) -> None:
@@ -86,7 +89,7 @@ class LocalOperator:
                 "hdg_run_sweep", self._space, Struct("hdg_operator", **self._members), sweep
             )
             if status == lib.HDG_SINGULAR:
-                where = point_text(self.space.hp._geometry.centres[sweep.c.failed_cell])
+                where = point_text(self.space.forest.geometry.centres[sweep.c.failed_cell])
                 raise SingularCellError(
                     f"The cell block is singular at {where}, so it cannot be condensed: "
                     "the cell's unknowns are not determined by its traces. Check that the "

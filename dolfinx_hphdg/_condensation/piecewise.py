@@ -1,15 +1,17 @@
 """One computed field, as a polynomial on each cell."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
-from .._base.arrays import Array, chunks
+from .._base.arrays import IN_CACHE, Array, chunks, distinct
 from .._base.parallel import largest
 from .._compiler.layout import Field
 from .._compiler.symbols import broken_element
-from .._mesh.hp_mesh import HpMesh
+from .._mesh.forest import Forest
+from .._mesh.overlay import Tree
 from .space import Space
 
 
@@ -17,7 +19,7 @@ from .space import Space
 class Piecewise:
     """Modal coefficients as [owned cell][flat entry of the value][mode], filled up with zeros."""
 
-    hp: HpMesh
+    forest: Forest
     shape: tuple[int, ...]
     degrees: Array
     coefficients: Array
@@ -26,46 +28,64 @@ class Piecewise:
     def of(space: Space, vector: Array, field: Field) -> "Piecewise":
         """A cell field of a state."""
         coefficients = space.padded(vector, field.components.ravel().tolist())
-        return Piecewise(
-            space.hp, field.components.shape, space.hp.degrees + field.offset, coefficients
-        )
+        degrees = space.degrees + field.offset
+        return Piecewise(space.forest, field.components.shape, degrees, coefficients)
 
     @staticmethod
-    def constant(hp: HpMesh, values: Array) -> "Piecewise":
+    def constant(forest: Forest, values: Array) -> "Piecewise":
         """One number on each cell."""
-        coefficients = np.sqrt(hp._cell.volume) * values[:, None, None]
-        return Piecewise(hp, (), np.zeros(len(values), dtype=int), coefficients)
+        coefficients = np.sqrt(forest.cell.volume) * values[:, None, None]
+        return Piecewise(forest, (), np.zeros(len(values), dtype=int), coefficients)
+
+    @cached_property
+    def tree(self) -> Tree:
+        """For finding its cells from another forest. The first use is collective."""
+        return Tree(self.forest)
+
+    def highest_degree(self) -> int:
+        """Over all ranks."""
+        return int(largest(self.forest.comm, self.degrees))
+
+    def widened(self, modes: int) -> Array:
+        """The coefficients, with exactly this many modes."""
+        return widened(self.coefficients[:, :, :modes], modes)
 
     def at(self, cells: Array, X: Array) -> Array:
         """The values at one reference point in each of `cells`, as [point][entry]."""
-        out = np.empty((len(cells), self.coefficients.shape[1]))
-        for degree in np.unique(self.degrees[cells]).tolist():
-            chosen = np.flatnonzero(self.degrees[cells] == degree)
-            count = self.hp._cell.num_modes(degree)
-            for part in chunks(np.full(len(chosen), count * out.shape[1]), 1 << 20):
-                rows = chosen[part]
-                modes = self.hp._cell.tabulate(degree, X[rows])[0]
-                out[rows] = np.einsum(
-                    "pem,pm->pe", self.coefficients[cells[rows], :, :count], modes
-                )
+        out, cell = np.empty((len(cells), self.coefficients.shape[1])), self.forest.cell
+        for degree in distinct(self.degrees[cells]):
+            chosen, count = np.flatnonzero(self.degrees[cells] == degree), cell.num_modes(degree)
+            for chunk in chunks(np.full(len(chosen), count * out.shape[1]), IN_CACHE):
+                rows = chosen[chunk]
+                coefficients = self.coefficients[cells[rows], :, :count]
+                out[rows] = np.einsum("pem,pm->pe", coefficients, cell.tabulate(degree, X[rows])[0])
         return out
 
-    def on_lattice(self, cells: Array | slice, X: Array) -> Array:
+    def on_lattice(self, cells: Array, X: Array) -> Array:
         """The values at the same reference points in each of `cells`, as [cell][point][entry]."""
-        modes = self.hp._cell.tabulate(int(self.degrees[cells].max(initial=0)), X)[0]
+        modes = self.forest.cell.tabulate(int(self.degrees[cells].max(initial=0)), X)[0]
         return np.einsum(
             "cem,pm->cpe", self.coefficients[cells, :, : modes.shape[1]], modes, optimize=True
         )
 
     def function(self, name: str) -> fem.Function:
         """The field, exactly, in the discontinuous Lagrange space of the highest degree."""
-        hp = self.hp
-        degree = int(largest(hp._comm, self.degrees))
-        space = fem.functionspace(hp.mesh, broken_element(hp._cell.name, degree, self.shape))
+        exported = self.forest.exported
+        element = broken_element(self.forest.cell.name, self.highest_degree(), self.shape)
+        space = fem.functionspace(exported.mesh, element)
         function = fem.Function(space, name=name)
         if len(self.degrees):
             values = function.x.array.reshape(-1, self.coefficients.shape[1])
             dofs = space.dofmap.list[: len(self.degrees)]
-            values[dofs] = self.on_lattice(slice(None), space.element.interpolation_points)
+            values[dofs] = self.on_lattice(exported.leaves, space.element.interpolation_points)
         function.x.scatter_forward()
         return function
+
+
+def widened(coefficients: Array, modes: int) -> Array:
+    """[cell][component][mode] with zeros added up to this many modes."""
+    if coefficients.shape[2] >= modes:
+        return coefficients
+    result = np.zeros((*coefficients.shape[:2], modes))
+    result[:, :, : coefficients.shape[2]] = coefficients
+    return result

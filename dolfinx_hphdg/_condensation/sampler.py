@@ -1,7 +1,5 @@
 """Gives pointwise kernels their inputs."""
 
-import itertools
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any, cast
 
@@ -15,39 +13,48 @@ from .._base.parallel import collective, largest
 from .._compiler import symbols
 from .._compiler.expansion import CELL_SIZES, Input
 from .._compiler.kernel import Kernel, unpack
-from .._mesh.hp_mesh import HpMesh
+from .._mesh.forest import Forest
 from .._mesh.lineage import Lineage
-from .._mesh.points import Points, ScatteredPoints
+from .._mesh.overlay import Overlay
+from .._mesh.points import Pieces, Points, ScatteredPoints
 from .._mesh.regions import Regions
+from .._reference.frames import apply_frames
+from . import pieces
 from .functions import Inherited, read_values
+from .sizes import cell_sizes, facet_widths
 from .space import Space
+
+_DIFFERENCE = 1e-5  # Of a cell's width: about the cube root of round-off, for central differences
 
 
 class Sampler:
-    """The values of all data on one hp mesh. It reads each constant and function once.
+    """The values of all data on one forest. It reads each constant and function once.
 
     Args:
-        hp: The mesh.
-        regions: The tags of its starting mesh.
+        forest, degrees: The cells.
+        regions: The tags of the starting mesh.
         state: The space and the vector that `Known` symbols refer to.
         remembered: Values from `remember`, to use in place of today's.
     """
 
     def __init__(
         self,
-        hp: HpMesh,
+        forest: Forest,
+        degrees: Array,
         regions: Regions,
         state: tuple[Space, Array] | None = None,
         remembered: dict[Any, Any] | None = None,
     ) -> None:
-        self.hp, self.regions, self._state = hp, regions, state
+        self.forest, self.degrees, self.regions, self._state = forest, degrees, regions, state
         self._prepared: dict[Any, Any] = dict(remembered or {})
+        self._overlays: dict[symbols.Carried, tuple[Overlay, Array]] = {}
 
     def remember(self, kernels: Iterable[Kernel]) -> dict[Any, Any]:
-        """The values that these kernels were given."""
+        """The values of the constants and functions that these kernels were given."""
         values: dict[Any, Any] = {}
         for kernel in kernels:
-            values |= {i.source: self._prepared[i.source] for i in kernel.inputs}
+            sources = (i.source for i in kernel.inputs if not isinstance(i.source, symbols.Carried))
+            values |= {source: self._prepared[source] for source in sources}
             values |= self.remember(kernel.operands.values())
         return values
 
@@ -59,71 +66,131 @@ class Sampler:
             if source not in self._prepared:
                 self._prepared[source] = self._read(source, kernel)
 
-    def sample(self, kernel: Kernel, points: Points) -> Iterator[tuple[slice, Points, Array]]:
-        """A prepared kernel's values, part by part. This does not communicate."""
-        for where, part in points.chunks():
-            yield where, part, self._evaluate(kernel, part, {})
+    def carried_degrees(self, kernel: Kernel) -> tuple[Array, Array]:
+        """For each cell, the summed degree of the kernel's carried fields, and if they cut it."""
+        found = [self._overlays[source] for source in kernel.carried]
+        is_cut = np.any([np.diff(overlay.start) > 1 for overlay, _ in found], axis=0)
+        return np.sum([degrees for _, degrees in found], axis=0), is_cut
+
+    def sample(self, kernel: Kernel, points: Points) -> Iterator[tuple[Points, Array]]:
+        """A prepared kernel's values, chunk by chunk. This does not communicate.
+
+        With carried fields the chunks are pieces, so an item can occur several times.
+        """
+        for _, chunk in points.chunks():
+            cut = self._cut(kernel, chunk)[1] if kernel.carried else chunk
+            for _, own, values in self._sample(kernel, cut):
+                yield own, values
+
+    def fit(
+        self, kernel: Kernel, points: Points, degrees: Array
+    ) -> Iterator[tuple[slice, Points, Array]]:
+        """As `sample`, but always at `points`, and with each chunk's slice of the items.
+
+        Sums over these points integrate the values times polynomials of each item's degree.
+        """
+        if not kernel.carried:
+            yield from self._sample(kernel, points)
+            return
+        for where, chunk in points.chunks():
+            rows, cut = self._cut(kernel, chunk)
+            sampled, columns = self._sample(kernel, cut), len(kernel.outputs)
+            yield where, chunk, pieces.fit(chunk, degrees[where], rows, sampled, columns)
 
     def at(self, kernel: Kernel, cells: Array, X: Array) -> Array:
-        """A prepared kernel of plain data at one reference point in each of `cells`."""
-        return self._evaluate(
-            kernel, cast(Points, ScatteredPoints(self.hp._geometry, cells, X)), {}
-        )
+        """A kernel of plain data at one reference point in each of `cells`. Collective."""
+        self.prepare(kernel)
+        leaves = self.forest.leaves
+        known: dict[Any, Any] = {}
+        for source in kernel.carried:
+            in_roots = apply_frames(leaves.frames[cells], X[:, None])[:, 0]
+            lineage = source.field.tree.find(leaves.roots[cells], in_roots)
+            same = [i for i in kernel.all_inputs if i.source is source]
+            field = Inherited.of_field(lineage, source.field)
+            values = field.at(np.arange(len(cells)), 0 * X.T, [i[1:] for i in same])
+            known |= dict(zip(same, values, strict=True))
+        points = cast(Points, ScatteredPoints(self.forest.geometry, cells, X))
+        empty = np.empty((0, len(kernel.outputs)))
+        with collective(self.forest.comm):
+            return self._evaluate(kernel, points, known) if len(cells) else empty
 
     def largest(self, kernel: Kernel) -> float:
         """The largest of a kernel's non-negative values, from a few points in each cell."""
         self.prepare(kernel)
-        cells = np.arange(len(self.hp.degrees))[: 1 if kernel.is_uniform else None]
-        points = self.hp._points(False, cells, np.full(len(cells), 2 * kernel.varies))
-        with collective(self.hp._comm):
-            maxima = [values.max() for _, _, values in self.sample(kernel, points)]
-        return largest(self.hp._comm, maxima)
+        cells = np.arange(self.forest.num_cells)[: 1 if kernel.is_uniform else None]
+        points = self.forest.points(False, cells, np.full(len(cells), 2 * kernel.varies))
+        with collective(self.forest.comm):
+            maxima = [values.max() for _, values in self.sample(kernel, points)]
+        return largest(self.forest.comm, maxima)
+
+    def _cut(self, kernel: Kernel, points: Points) -> tuple[Array, Points]:
+        return pieces.cut(points, {source: self._overlays[source][0] for source in kernel.carried})
+
+    def _sample(self, kernel: Kernel, points: Points) -> Iterator[tuple[slice, Points, Array]]:
+        for where, chunk in points.chunks():
+            yield where, chunk, self._evaluate(kernel, chunk, {})
 
     def _read(self, source: Any, kernel: Kernel) -> Any:
         """A number or array for a source that is the same everywhere, one value for each cell, an
         `Inherited`, or None for a source that is computed at the points."""
-        hp = self.hp
+        forest = self.forest
         if isinstance(source, fem.Constant):
             return symbols.real_array(source.value, "a Constant").ravel().copy()
         if isinstance(source, str):
             return None
-        own = self._mesh_of(source, kernel.name)
+        on_start = self._is_on_start(source, kernel.name)
         if isinstance(source, fem.Function | uc.Jacobian):
-            lineage = hp._lineage
-            if own is hp:
-                lineage = Lineage.identity(hp._comm, hp._cell, len(hp.degrees))
-            if isinstance(source, uc.Jacobian):
-                element = own.mesh.ufl_domain().ufl_coordinate_element()
-                return Inherited.of_geometry(lineage, own._geometry, element)
-            with collective(hp._comm):
-                values = read_values(source)
-            return Inherited.of_function(hp._cell, lineage, source, values)
+            return self._inherit(source, on_start)
+        if isinstance(source, symbols.Carried):
+            overlay = source.field.tree.overlay(forest)
+            degrees = np.maximum.reduceat(
+                overlay.lineage.fetch(source.field.degrees), overlay.start[:-1]
+            )
+            self._overlays[source] = overlay, degrees
+            return Inherited.of_field(overlay.lineage, source.field)
         if isinstance(source, symbols.DomainLength):
-            return np.array([hp._domain_length])
+            return np.array([forest.start.length])
         if isinstance(source, symbols.LargestDiameter):
-            return np.array([hp._largest_diameter])
+            return np.array([forest.largest_diameter])
         if isinstance(source, symbols.Largest):
             return np.array([self.largest(kernel.operands[source])])
         if isinstance(source, symbols.Choice):
             return self._choose(source)
         if isinstance(source, symbols.CellDegree):
-            return hp.degrees
-        return _cell_sizes(hp, source) if isinstance(source, CELL_SIZES) else None
+            return self.degrees
+        if isinstance(source, symbols.FacetWidth):
+            return facet_widths(forest)
+        return cell_sizes(forest, source) if isinstance(source, CELL_SIZES) else None
 
-    def _mesh_of(self, source: Any, name: str) -> HpMesh:
-        """Whether a source belongs to the current mesh or to the starting mesh."""
+    def _inherit(self, source: Any, on_start: bool) -> Inherited:
+        """A function, or the Jacobian of its mesh."""
+        forest, comm, cell = self.forest, self.forest.comm, self.forest.cell
+        lineage, geometry = forest.lineage, forest.start.geometry
+        if isinstance(source, uc.Jacobian):
+            if not on_start:
+                lineage = Lineage.renumbering(comm, cell, np.arange(forest.num_cells))
+                geometry = forest.geometry
+            element = forest.start.mesh.ufl_domain().ufl_coordinate_element()
+            return Inherited.of_geometry(lineage, geometry, element)
+        with collective(comm):
+            values = read_values(source)
+        if not on_start:
+            lineage = Lineage.renumbering(comm, cell, forest.exported.cells)
+        return Inherited.of_function(cell, lineage, source, values)
+
+    def _is_on_start(self, source: Any, name: str) -> bool:
+        """Whether a source belongs to the starting mesh, rather than to the current one."""
         (domain,) = source.ufl_domains()
-        for own in (self.hp, self.regions.start):
-            if domain.ufl_cargo() is own.mesh._cpp_object:
-                return own
-        on_facets = domain.topological_dimension == self.hp._cell.dim - 1
+        if domain.ufl_cargo() is self.forest.start.mesh._cpp_object:
+            return True
+        on_facets = domain.topological_dimension == self.forest.cell.dim - 1
         if on_facets and isinstance(source, uc.SpatialCoordinate):
-            return self.hp
-        what = (
-            f"function {source.name!r}"
-            if isinstance(source, fem.Function)
-            else type(source).__name__
-        )
+            return False
+        if self.forest.is_exported_as(domain) and not isinstance(source, symbols.Carried):
+            return False
+        what = type(source).__name__
+        if isinstance(source, fem.Function | symbols.Carried):
+            what = f"function {source.name!r}"
         raise ValueError(
             f"The {what} in {name} belongs to another mesh than the problem's. State all data on "
             "the problem's starting mesh, not on its facets; a function can be interpolated there."
@@ -131,17 +198,17 @@ class Sampler:
 
     def _choose(self, choice: symbols.Choice) -> Array:
         masks = np.array([self.regions.named(False, key) for key in choice.keys])
-        with collective(self.hp._comm):
+        with collective(self.forest.comm):
             for cell in np.flatnonzero(masks.sum(axis=0) > 1)[:1]:
                 keys = [key for key, mask in zip(choice.keys, masks, strict=True) if mask[cell]]
                 raise ValueError(f"The keys {keys} in the dict for {choice.name} overlap.")
-        return self.regions.inherit(self.hp, np.where(masks.any(axis=0), masks.argmax(axis=0), -1))
+        return self.forest.inherit(np.where(masks.any(axis=0), masks.argmax(axis=0), -1))
 
     def _evaluate(self, kernel: Kernel, points: Points, known: dict[Any, Any]) -> Array:
         """`known` holds the arrays [component][point] that are already made for these points."""
-        names = {name for i in kernel.inputs for name in _geometry_for(i.source)} - set(known)
-        if names:
-            known |= points.map(*names)
+        missing = {name for i in kernel.inputs for name in _geometry_for(i.source)} - set(known)
+        if missing:
+            known |= points.map(*missing)
         values = kernel(points.size, [self._input(i, kernel, points, known) for i in kernel.inputs])
         if not np.isfinite(values).all():
             where = points.location(int(np.flatnonzero(~np.isfinite(values).all(axis=1))[0]))
@@ -155,10 +222,15 @@ class Sampler:
             return prepared[component]
         if isinstance(prepared, Inherited):
             if wanted not in known:
+                rows = points.cells
+                if isinstance(source, symbols.Carried):
+                    rows = points.spread(cast(Pieces, points.pieces).overlaps[source])
                 same = [i for i in kernel.inputs if i.source is source]
-                values = prepared.at(points.cells, known["reference"], [i[1:] for i in same])
+                values = prepared.at(rows, known["reference"], [i[1:] for i in same])
                 known |= dict(zip(same, values, strict=True))
             return known[wanted]
+        if isinstance(source, symbols.FacetWidth):
+            return points.spread(prepared[points.items])
         if prepared is not None:
             values = prepared[points.cells]
             if isinstance(source, symbols.Choice) and np.any(values < 0):
@@ -187,9 +259,9 @@ class Sampler:
         if isinstance(source, uc.FacetNormal):
             return known["normal"][component]
         if isinstance(source, uc.FacetArea):
-            return points.spread(self.hp._measures(True, points.items))
-        assert source == "share"  # Of a mortar that is to count once
-        return points.spread(np.where(self.hp._skeleton.on_boundary[points.items], 1, 0.5))
+            return points.spread(self.forest.areas[points.items])
+        assert source == "per_side"  # Makes a mortar count once
+        return points.spread(np.where(self.forest.skeleton.on_boundary[points.items], 1, 0.5))
 
     def _computed(
         self, wanted: Input, kernel: Kernel, points: Points, known: dict[Any, Any]
@@ -205,7 +277,7 @@ class Sampler:
             return source.at(x)
         # Only a check of assumptions and post-processing differentiate a callable.
         step = np.zeros_like(x)
-        step[directions[0]] = 1e-5 * self.hp._geometry.diameters[points.cells]
+        step[directions[0]] = _DIFFERENCE * self.forest.geometry.diameters[points.cells]
         ahead, behind = x + step, x - step
         width = np.maximum((ahead - behind)[directions[0]], np.finfo(float).tiny)
         return (source.at(ahead) - source.at(behind)) / width
@@ -213,29 +285,9 @@ class Sampler:
 
 def _geometry_for(source: Any) -> list[str]:
     if isinstance(source, str):
-        return [source] if source != "share" else []
+        return [source] if source != "per_side" else []
     if isinstance(source, uc.SpatialCoordinate | symbols.Sampled):
         return ["x"]
-    if isinstance(source, fem.Function | uc.Jacobian):
+    if isinstance(source, fem.Function | uc.Jacobian | symbols.Carried):
         return ["reference"]
     return ["normal"] if isinstance(source, uc.FacetNormal) else []
-
-
-def _cell_sizes(hp: HpMesh, quantity: Any) -> Array:
-    if isinstance(quantity, uc.CellDiameter):
-        return hp._geometry.diameters
-    if isinstance(quantity, uc.CellVolume):
-        return hp._volumes
-    cell, vertices = hp._cell, hp._geometry.vertices
-    if isinstance(quantity, uc.Circumradius):
-        if not cell.is_simplex:
-            raise ValueError("Circumradius is defined only for simplices; use CellDiameter.")
-        edges = vertices[:, 1:] - vertices[:, :1]
-        centres = np.linalg.solve(edges, (edges**2).sum(axis=2, keepdims=True) / 2)
-        return np.linalg.norm(centres[..., 0], axis=1)
-    pairs = itertools.combinations(range(len(cell.vertices)), 2)
-    ends = np.array([p for p in pairs if cell.is_simplex or math.log2(p[0] ^ p[1]).is_integer()])
-    lengths = np.linalg.norm(vertices[:, ends[:, 0]] - vertices[:, ends[:, 1]], axis=2)
-    return (
-        lengths.min(axis=1) if isinstance(quantity, uc.MinCellEdgeLength) else lengths.max(axis=1)
-    )

@@ -1,20 +1,25 @@
-"""The discrete space of a layout of fields on an hp mesh."""
+"""The discrete space of a layout of fields on a forest with degrees."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
+
+from mpi4py import MPI
 
 import numpy as np
 
-from .._base.arrays import Array, distinct, offsets_of, ranges
+from .._base.arrays import IN_CACHE, Array, chunks, distinct, offsets_of, ranges
 from .._base.parallel import collective, rank_offsets
 from .._compiler.integrals import Integral
 from .._compiler.layout import Layout
 from .._kernels import Struct, call
-from .._mesh.hp_mesh import HpMesh
+from .._mesh.forest import Forest
 from .._mesh.points import Points
+from .._mesh.skeleton import Skeleton
 from .._reference import tables
 
 
+@dataclass(frozen=True, eq=False)
 class Space:
     """Numbers the unknowns.
 
@@ -23,57 +28,95 @@ class Space:
     shared mortar. A *load* has each rank's own contribution there.
 
     Attributes:
+        degrees, mortar_degrees: Those of the owned cells, and the higher one at each mortar.
         modes: The number of modes as [degree][component].
         cell_offset, mortar_offset: Where each cell's and each mortar's coefficients start.
-        cells, traces, owned: Slices of a vector. `owned` is this rank's part of the trace system.
         first_dof: The global number of the first owned trace unknown.
         num_dofs: The global number of trace unknowns.
     """
 
-    def __init__(self, hp: HpMesh, layout: Layout) -> None:
-        self.hp, self.layout, self.comm = hp, layout, hp._comm
-        self.skeleton = skeleton = hp._skeleton
-        with collective(self.comm):
-            if len(hp.degrees) and hp.degrees.min() + layout.offsets.min() < 0:
-                raise ValueError(
-                    f"The degree must be at least {-layout.offsets.min()}, because a space of the "
-                    "forms is that much lower than the first."
-                )
-        self.mortar_degrees = skeleton.reduce(hp.degrees[skeleton.side_cell], np.maximum)
-        self.lead = max(int(layout.offsets.max()), 0)
-        count = int(self.mortar_degrees.max(initial=0)) + 1
-        self.top_degree = count - 1 + self.lead
-        split = layout.num_cell_components
-        shapes = [hp._cell if c < split else hp._cell.facet for c in range(layout.num_components)]
+    forest: Forest
+    layout: Layout
+    degrees: Array
+    mortar_degrees: Array
+    modes: Array
+    cell_offset: Array
+    mortar_offset: Array
+    first_dof: int
+    num_dofs: int
+    _structs: dict[tuple[bool, bool], Struct] = field(default_factory=dict)
+
+    @staticmethod
+    def of(forest: Forest, degrees: Array, layout: Layout) -> "Space":
+        """The space with this degree in each cell."""
+        skeleton, cell, degrees = forest.skeleton, forest.cell, degrees.astype(np.int32, copy=False)
+        if layout.offsets.min() < 0:
+            with collective(forest.comm):
+                if len(degrees) and degrees.min() + layout.offsets.min() < 0:
+                    raise ValueError(
+                        f"The degree must be at least {-layout.offsets.min()}, because a space of "
+                        "the forms is that much lower than the first."
+                    )
+        mortar_degrees = skeleton.across(degrees[skeleton.side_cell], np.maximum)
+        split, count = layout.num_cell_components, int(mortar_degrees.max(initial=0)) + 1
+        shapes = [cell if c < split else cell.facet for c in range(layout.num_components)]
         pairs = list(zip(shapes, layout.offsets.tolist(), strict=True))
-        self.modes = np.array(
-            [[s.num_modes(p + o) for s, o in pairs] for p in range(count)], np.int32
-        )
-        self.cell_offset = offsets_of(self.modes[:, :split].sum(axis=1)[hp.degrees])
-        sizes = self.modes[:, split:].sum(axis=1)[self.mortar_degrees]
-        self.mortar_offset = self.cell_offset[-1] + offsets_of(sizes)
-        start, self.size = int(self.cell_offset[-1]), int(self.mortar_offset[-1])
-        self.cells, self.traces = slice(0, start), slice(start, self.size)
-        self.owned = slice(start, int(self.mortar_offset[skeleton.num_owned]))
-        offsets = rank_offsets(self.comm, self.owned.stop - start)
-        self.first_dof, self.num_dofs = int(offsets[self.comm.rank]), int(offsets[-1])
-        self._structs: dict[tuple[bool, bool], Struct] = {}
+        modes = np.array([[s.num_modes(p + o) for s, o in pairs] for p in range(count)], np.int32)
+        cell_offset = offsets_of(modes[:, :split].sum(axis=1)[degrees])
+        traces = offsets_of(modes[:, split:].sum(axis=1)[mortar_degrees])
+        dofs = rank_offsets(forest.comm, int(traces[skeleton.num_owned]))[[forest.comm.rank, -1]]
+        offsets = cell_offset, cell_offset[-1] + traces
+        return Space(forest, layout, degrees, mortar_degrees, modes, *offsets, *dofs.tolist())
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """The communicator."""
+        return self.forest.comm
+
+    @property
+    def skeleton(self) -> Skeleton:
+        """The mortars."""
+        return self.forest.skeleton
+
+    @property
+    def size(self) -> int:
+        """The length of a vector."""
+        return int(self.mortar_offset[-1])
+
+    @property
+    def cells(self) -> slice:
+        """The cell unknowns of a vector."""
+        return slice(0, int(self.cell_offset[-1]))
+
+    @property
+    def traces(self) -> slice:
+        """The trace unknowns of a vector."""
+        return slice(self.cells.stop, self.size)
+
+    @property
+    def owned(self) -> slice:
+        """The trace unknowns of a vector that are this rank's rows of the trace system."""
+        return slice(self.cells.stop, int(self.mortar_offset[self.skeleton.num_owned]))
+
+    @property
+    def top_degree(self) -> int:
+        """The highest degree of any field on this rank."""
+        return len(self.modes) - 1 + self.layout.highest_offset
 
     def extents(self, component: int, where: Array | slice = slice(None)) -> tuple[Array, Array]:
         """The first coefficient and the number of modes of a component, by cell or mortar."""
-        first, offset, degrees = 0, self.cell_offset, self.hp.degrees
+        first, offset, degrees = 0, self.cell_offset, self.degrees
         if component >= self.layout.num_cell_components:
             first, offset = self.layout.num_cell_components, self.mortar_offset
             degrees = self.mortar_degrees
         before = self.modes[:, first:component].sum(axis=1)
         return offset[:-1][where] + before[degrees[where]], self.modes[degrees[where], component]
 
-    def padded(self, vector: Array, components: Iterable[int], modes: int | None = None) -> Array:
+    def padded(self, vector: Array, components: Iterable[int]) -> Array:
         """Some cell components as [cell][component][mode], filled up with zeros."""
         components = list(components)
-        if modes is None:
-            modes = int(self.modes[self.hp.degrees.max(initial=0), components].max())
-        result = np.zeros((len(components), len(self.hp.degrees), modes))
+        modes = int(self.modes[self.degrees.max(initial=0), components].max())
+        result = np.zeros((len(components), len(self.degrees), modes))
         for row, component in zip(result, components, strict=True):
             starts, counts = self.extents(component)
             row[np.arange(modes) < counts[:, None]] = vector[ranges(starts, counts)]
@@ -103,10 +146,32 @@ class Space:
 
     def evaluate(self, vector: Array, points: Points, component: int, derivative: int = 0) -> Array:
         """A component, or its reference derivative, at points whose rules suit the degrees."""
+        if points.pieces is not None:
+            return self._evaluate_in_pieces(vector, points, component, derivative)
         out = np.empty(points.size)
         space = self.struct(side_derivatives=derivative > 0 and points.on_sides)
         rules = points.struct(self.top_degree, derivative > 0)
         call("hdg_evaluate", space, rules, component, derivative, vector, out)
+        return out
+
+    def _evaluate_in_pieces(
+        self, vector: Array, points: Points, component: int, derivative: int
+    ) -> Array:
+        """These points have no table of the modes."""
+        if component < self.layout.num_cell_components:
+            shape, where, X = self.forest.cell, points.cells, points.map("reference")["reference"].T
+            degrees = self.degrees[where]
+        else:
+            where = points.spread(self.skeleton.side_mortar[points.items])
+            shape, X, degrees = points.shape, points.coordinates, self.mortar_degrees[where]
+        out, (starts, counts) = np.empty(points.size), self.extents(component, where)
+        for degree in distinct(degrees):
+            chosen = np.flatnonzero(degrees == degree)
+            for rows in (chosen[chunk] for chunk in chunks(counts[chosen], IN_CACHE)):
+                own = degree + self.layout.offsets[component]
+                modes = shape.tabulate(own, X[rows], derivative > 0)[derivative]
+                coefficients = vector[starts[rows, None] + np.arange(modes.shape[1])]
+                out[rows] = np.einsum("pm,pm->p", modes, coefficients)
         return out
 
     def struct_for(self, integrals: Iterable[Integral]) -> Struct:
@@ -130,18 +195,18 @@ class Space:
         return distinct(self.skeleton.side_embedding)
 
     def _create_struct(self, side_derivatives: bool, two_derivatives: bool) -> Struct:
-        cell, skeleton, top = self.hp._cell, self.skeleton, self.top_degree
+        cell, skeleton, top = self.forest.cell, self.skeleton, self.top_degree
         count = cell.dim + 1
         pairs = [k for k in range(1, count**2) if two_derivatives or 0 in divmod(k, count)]
         traces = {e: tables.traces(cell, top, e, side_derivatives) for e in self._embeddings}
-        degrees = range(self.lead, top + 1)
+        degrees = range(self.layout.highest_offset, top + 1)
         return Struct(
             "hdg_space",
             dim=cell.dim,
-            num_cells=len(self.hp.degrees),
+            num_cells=len(self.degrees),
             num_cell_components=self.layout.num_cell_components,
             num_components=self.layout.num_components,
-            cell_degree=self.hp.degrees,
+            cell_degree=self.degrees,
             mortar_degree=self.mortar_degrees,
             side_start=skeleton.side_start,
             side_cell=skeleton.side_cell,

@@ -9,7 +9,10 @@ from .._base.arrays import Array
 from .._base.errors import point_text
 from .._compiler.symbols import Expr
 
-_ROUND_OFF = 1e-10
+_ASYMMETRY = 1e-10  # What data that were typed or computed as symmetric can differ by
+_ROUND_OFF = 1e-14
+_SINGULAR = 1e-15  # The eigenvalue that round-off alone gives a matrix with a unit diagonal
+_TOLERATED = 1e-6  # The error of a callable's differenced derivative, with a margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +42,12 @@ def _size(values: Array) -> Array:
 
 def not_symmetric(matrices: Array) -> Array:
     """For [point, ..., i, j]."""
-    return _size(matrices - matrices.swapaxes(-1, -2)) > _ROUND_OFF * _size(matrices)
+    return _size(matrices - matrices.swapaxes(-1, -2)) > _ASYMMETRY * _size(matrices)
 
 
-def not_zero(part: Array, whole: Array) -> Array:
-    """Whether `part` is more than round-off beside `whole`."""
-    return _size(part) > 1e-14 * _size(whole)
+def not_zero(block: Array, whole: Array) -> Array:
+    """Whether `block` is more than round-off beside `whole`."""
+    return _size(block) > _ROUND_OFF * _size(whole)
 
 
 def _lowest_eigenvalue(matrices: Array, diagonal: Array) -> Array:
@@ -63,7 +66,7 @@ def not_positive(values: Array) -> Array:
     if values.ndim == 1:
         return values <= 0
     diagonal = np.einsum("pii->pi", values)
-    return np.any(diagonal <= 0, axis=1) | (_lowest_eigenvalue(values, diagonal) <= 1e-15)
+    return np.any(diagonal <= 0, axis=1) | (_lowest_eigenvalue(values, diagonal) <= _SINGULAR)
 
 
 def negative(values: Array, scale: Array | None = None) -> Array:
@@ -73,4 +76,4 @@ def negative(values: Array, scale: Array | None = None) -> Array:
     if scale is not None:
         diagonal = diagonal + scale.reshape(len(scale), -1)
     diagonal = np.where(diagonal > 0, diagonal, _size(matrices)[:, None])
-    return _lowest_eigenvalue(matrices, diagonal) < -1e-6
+    return _lowest_eigenvalue(matrices, diagonal) < -_TOLERATED

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from .._base.parallel import collective, reduce, shared_comm
+from .._base.parallel import all_reduce, collective, shared_comm
 from .._compiler.symbols import Choice, Expr, Number, Sampled, Shape, call_on_points, real_array
 from .._mesh.geometry import cell_nodes
 
@@ -77,15 +77,15 @@ def _convert(mesh: Mesh, value: Any, name: str, is_entry: bool = False) -> Expr:
         return Sampled(mesh, value, _probe(mesh, value, name), name)
     if isinstance(value, list | tuple) or np.ndim(value) > 0:
         rows = np.asarray(value) if isinstance(value, np.matrix) else value
-        parts = [_convert(mesh, row, name, is_entry=True) for row in rows]
-        shape = max((part.ufl_shape for part in parts), key=len, default=None)
-        parts = [ufl.zero(*shape) if shape and part == 0 else part for part in parts]
-        if shape is None or any(part.ufl_shape != shape for part in parts):
+        converted = [_convert(mesh, row, name, is_entry=True) for row in rows]
+        shape = max((entry.ufl_shape for entry in converted), key=len, default=None)
+        converted = [ufl.zero(*shape) if shape and entry == 0 else entry for entry in converted]
+        if shape is None or any(entry.ufl_shape != shape for entry in converted):
             raise ValueError(f"The entries of {name} must all have one shape.")
-        return ufl.as_tensor(parts)
+        return ufl.as_tensor(converted)
     number = float(real_array(value, name))
     extremes = [number, -number] if np.isfinite(number) else [np.inf, np.inf]
-    highest, minus_lowest = reduce(shared_comm(mesh.comm), extremes, MPI.MAX)
+    highest, minus_lowest = all_reduce(shared_comm(mesh.comm), extremes, MPI.MAX)
     if np.isinf(highest):
         raise ValueError(f"The value of {name} is NaN or infinite.")
     if highest != -minus_lowest:

@@ -1,7 +1,8 @@
 """What one-field and two-field Friedrichs systems share: Σ_k ∂_k(A_k z) + G z = f."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,22 +16,22 @@ from .._mesh.validation import check_mesh
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_symmetric
 from .data import as_data, block, entries, fit, from_entries
-from .system import System
+from .system import System, Unknowns
 
 
-class Friedrichs(System):
-    """Builds the HDG forms from the coefficients and a numerical flux."""
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """The matrices A_k and G and the source f, in UFL."""
 
-    @cached_property
-    def flux(self) -> Expr:
-        """The outward numerical flux of u's equation, as a UFL symbol."""
-        return ufl.replace(fit(self._balanced, self.u.ufl_shape), {self._trials[-1]: self.u_hat})
+    mesh: Mesh
+    A: list[Expr]
+    G: Expr
+    f: Expr
 
-    def _read_coefficients(self, mesh: Mesh, A: Any, G: Any, f: Any) -> int:
-        """Returns the size of the system."""
-        self._cell = check_mesh(mesh)
-        self.mesh, dim = mesh, self._cell.dim
-        stack = as_data(mesh, A, "A")
+    @staticmethod
+    def read(mesh: Mesh, A: Any, G: Any, f: Any) -> "Coefficients":
+        """From a user's data."""
+        dim, stack = check_mesh(mesh).dim, as_data(mesh, A, "A")
         size = math.isqrt(math.prod(stack.ufl_shape) // dim)
         fitting = ((dim, size, size), (dim, size**2), (dim * size**2,), ())
         if size == 0 or stack.ufl_shape not in fitting:
@@ -39,34 +40,32 @@ class Friedrichs(System):
                 f"{stack.ufl_shape}."
             )
         values = entries(stack)
-        self._A = [from_entries(values[k * size**2 :][: size**2], (size, size)) for k in range(dim)]
-        self._G = as_data(mesh, G, "G", (size, size))
-        self._f = as_data(mesh, f, "f", (size,))
-        self._n = ufl.FacetNormal(mesh)
-        self._normal_A = self._normal(self._A)
-        return size
+        A = [from_entries(values[k * size**2 :][: size**2], (size, size)) for k in range(dim)]
+        G, f = as_data(mesh, G, "G", (size, size)), as_data(mesh, f, "f", (size,))
+        return Coefficients(mesh, A, G, f)
 
-    def _normal(self, matrices: list[Expr]) -> Expr:
-        """Σ_k n_k matrices[k]"""
-        terms = [self._n[k] * matrix for k, matrix in enumerate(matrices)]
-        return sum(terms[1:], terms[0])
+    @property
+    def size(self) -> int:
+        """The number of components of z."""
+        return self.G.ufl_shape[0]
 
-    @staticmethod
-    def _slope(matrix: Expr, k: int) -> Expr:
-        """The derivative along x_k. UFL cannot take that of plain numbers, which have no mesh."""
-        return matrix.dx(k) if ufl.domain.extract_domains(matrix) else 0 * matrix
+    @cached_property
+    def normal_A(self) -> Expr:
+        """Σ_k n_k A_k"""
+        return along_normal(self.mesh, self.A)
 
-    def _all_assumptions(self) -> list[Assumption]:
-        symmetry = Assumption("Each A_k must be symmetric", not_symmetric, [ufl.as_tensor(self._A)])
-        return [symmetry, self._positivity(range(self._G.ufl_shape[0]))]
+    def assumptions(self) -> list[Assumption]:
+        """Symmetry and positivity."""
+        symmetry = Assumption("Each A_k must be symmetric", not_symmetric, [ufl.as_tensor(self.A)])
+        return [symmetry, self.positivity(range(self.size))]
 
-    def _positivity(self, rows: range) -> Assumption:
+    def positivity(self, rows: range) -> Assumption:
         """The positivity of one diagonal block."""
-        G, matrices = block(self._G, rows, rows), [block(A, rows, rows) for A in self._A]
-        slopes = [self._slope(A, k) for k, A in enumerate(matrices)]
+        G, matrices = block(self.G, rows, rows), [block(A, rows, rows) for A in self.A]
+        slopes = [slope(A, k) for k, A in enumerate(matrices)]
         scale = [
             sum(modulus(A[i, i]) for A in matrices) / DomainLength(self.mesh)
-            + sum(modulus(slope[i, i]) for slope in slopes)
+            + sum(modulus(change[i, i]) for change in slopes)
             + modulus(G[i, i])
             for i in range(len(rows))
         ]
@@ -78,99 +77,131 @@ class Friedrichs(System):
             fatal=False,
         )
 
-    def _create_spaces(self, names: Sequence[str], shapes: Sequence[Shape]) -> None:
-        """Broken spaces on the cells, and last a trace space. A matrix is taken to be symmetric.
 
-        The elements' degree is a placeholder, because the forms are compiled for all degrees.
-        """
-        cell, facet = self._cell, self._cell.facet
-        facets = self.mesh.ufl_domain()
-        if facet.dim:
-            facets = ufl.Mesh(basix.ufl.element("P", facet.name, 1, shape=(cell.dim,)))
-        spaces, fields = [], []
-        for name, shape in zip(names, shapes, strict=True):
-            on_trace, symmetric = name == "u_hat", len(shape) == 2
-            domain, where = self.mesh.ufl_domain(), cell
-            if on_trace and facet.dim:
-                domain, where = facets, facet
-            spaces.append(
-                ufl.FunctionSpace(domain, broken_element(where.name, 1, shape, symmetric))
-            )
-            fields.append(Field(on_trace, number_entries(shape, symmetric), 0))
-        mixed = ufl.MixedFunctionSpace(*spaces)
-        self._trials, self._tests = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
-        self._layout = Layout(fields)
-        self._names = {name: position for position, name in enumerate(names)}
-        # The symbol for goals stays on the mesh itself, or UFL could not tell what ufl.ds means.
-        on_mesh = ufl.FunctionSpace(
-            self.mesh.ufl_domain(), broken_element(cell.name, 1, shapes[-1])
-        )
-        self.u, self.u_hat = self._trials[-2], ufl.Argument(on_mesh, 1, len(names) - 1)
-        self._z = self._stacked(self._trials[:-1])
-        self._w = self._stacked(self._tests[:-1])
-        self._trace = self._stacked(self._trials[-1:])
-        self._mu = self._stacked(self._tests[-1:])
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Friedrichs(System):
+    """A system whose forms come from its coefficients and a numerical flux.
 
-    @staticmethod
-    def _stacked(values: Sequence[Expr]) -> Expr:
-        """One vector of all the values' entries; of a matrix, the upper triangle."""
-        stack = []
-        for value in values:
-            if len(value.ufl_shape) == 2:
-                size = value.ufl_shape[0]
-                stack += [value[i, j] for i in range(size) for j in range(i, size)]
-            else:
-                stack += entries(value)
-        return ufl.as_vector(stack)
+    Attributes:
+        balanced: The outward numerical flux of u's equation, which sums to zero on a mortar.
+    """
 
-    def _create_forms(self, flux: Expr, balanced: Expr, pinned: Expr) -> None:
-        """Cells take `flux`. On a mortar, `balanced` + `pinned` sums to zero over the sides."""
-        dx = ufl.Measure("dx", self.mesh)
-        ds = ufl.Measure("ds", self.mesh)(self._cell_boundaries)
-        z, w = self._z, self._w
-        inside = ufl.inner(self._G * z, w)
-        weak = self._A
-        if strong := self._strong_part():
-            weak = [A - S for A, S in zip(weak, strong, strict=True)]
-            inside += sum(ufl.inner(S * z.dx(k), w) for k, S in enumerate(strong))
-            flux -= self._normal(strong) * z
-        inside -= sum(ufl.inner(A * z, w.dx(k)) for k, A in enumerate(weak))
-        self._a = inside * dx + (ufl.inner(flux, w) - ufl.inner(balanced + pinned, self._mu)) * ds
-        self._L = ufl.inner(self._f, w) * dx
-        self._balanced = balanced
-        self._check_numbers()
+    coefficients: Coefficients
+    balanced: Expr
 
-    def _strong_part(self) -> list[Expr]:
-        """A constant part of each A_k to integrate back by parts, which saves side terms."""
-        return []
+    @property
+    def trace(self) -> Expr:
+        """The trace's trial function, as a vector."""
+        return stacked(self.unknowns.trials[-1:])
 
-    def _given_stabilization(self, stabilization: Any, size: int) -> Expr | None:
-        """T if it is given as data."""
-        if not isinstance(stabilization, str):
-            T = as_data(self.mesh, stabilization, "the stabilization", (size, size))
-            self._side_assumptions = [
-                Assumption("The stabilization must not be negative", negative, [T])
-            ]
-            return T
-        if stabilization not in ("auto", "upwind"):
-            raise ValueError(
-                f'stabilization must be "auto", "upwind" or data, not {stabilization!r}.'
-            )
-        return None
+    @property
+    def trace_test(self) -> Expr:
+        """Its test function."""
+        return stacked(self.unknowns.tests[-1:])
 
-    def _null_pin(self, size: Expr, blocks: list[list[Expr]], given: Expr | None) -> Expr:
-        """Fixes the directions that neither the `blocks` of the A_k nor a given T act on."""
-        pairs = []
-        for matrices in blocks:
-            pairs += [self._normal(matrices), ufl.as_tensor(matrices)]
-        count = self._trace.ufl_shape[0]
-        if given is not None:
-            pairs += [given, ufl.as_tensor([frobenius(given) * ufl.Identity(count)])]
-        return Pointwise(self.mesh, pointwise.pin, [size, *pairs], (count, count))
+    def goal_flux(self) -> Expr:
+        """`balanced` in the symbols for goals."""
+        flux = fit(self.balanced, self.unknowns.trial("u").ufl_shape)
+        return ufl.replace(flux, {self.unknowns.trials[-1]: self.unknowns.goal_trace})
 
-    def _boundary_data(self, condition: Any) -> Expr:
+    def boundary_data(self, condition: Any) -> Expr:
+        """A condition's value, as a vector."""
         name = f"the {type(condition).__name__} value"
-        return as_data(self.mesh, condition.value, name, self._trace.ufl_shape)
+        return as_data(self.mesh, condition.value, name, self.trace.ufl_shape)
+
+
+def create_unknowns(mesh: Mesh, shapes: Mapping[str, Shape]) -> Unknowns:
+    """Broken spaces on the cells, and last "u_hat" on the facets. A matrix is symmetric.
+
+    The elements' degree is a placeholder, because the forms are compiled for all degrees.
+    """
+    cell = check_mesh(mesh)
+    spaces, fields = [], []
+    for name, shape in shapes.items():
+        on_trace, symmetric = name == "u_hat", len(shape) == 2
+        domain, where = mesh.ufl_domain(), cell
+        if on_trace and cell.facet.dim:
+            where = cell.facet
+            domain = ufl.Mesh(basix.ufl.element("P", where.name, 1, shape=(cell.dim,)))
+        spaces.append(ufl.FunctionSpace(domain, broken_element(where.name, 1, shape, symmetric)))
+        fields.append(Field(on_trace, number_entries(shape, symmetric), 0))
+    mixed = ufl.MixedFunctionSpace(*spaces)
+    # The symbol for goals stays on the mesh itself, or UFL could not tell what ufl.ds means.
+    on_mesh = ufl.FunctionSpace(mesh.ufl_domain(), broken_element(cell.name, 1, shapes["u_hat"]))
+    return Unknowns(
+        Layout.of(fields),
+        ufl.TrialFunctions(mixed),
+        ufl.TestFunctions(mixed),
+        positions={name: position for position, name in enumerate(shapes)},
+        goal_trace=ufl.Argument(on_mesh, 1, len(shapes) - 1),
+    )
+
+
+def create_forms(
+    coefficients: Coefficients,
+    unknowns: Unknowns,
+    flux: Expr,
+    on_mortars: Expr,
+    strong: Sequence[Expr] = (),
+) -> tuple[ufl.Form, ufl.Form]:
+    """The forms in which cells take `flux`, and `on_mortars` sums to zero over a mortar's sides.
+
+    `strong` is a constant term of each A_k to integrate back by parts, which saves side terms.
+    """
+    mesh, weak = coefficients.mesh, coefficients.A
+    dx, ds = ufl.Measure("dx", mesh), ufl.Measure("ds", mesh)(System.cell_boundaries)
+    z, w = stacked(unknowns.trials[:-1]), stacked(unknowns.tests[:-1])
+    inside = ufl.inner(coefficients.G * z, w)
+    if strong:
+        weak = [A - S for A, S in zip(weak, strong, strict=True)]
+        inside += sum(ufl.inner(S * z.dx(k), w) for k, S in enumerate(strong))
+        flux -= along_normal(mesh, strong) * z
+    inside -= sum(ufl.inner(A * z, w.dx(k)) for k, A in enumerate(weak))
+    around = ufl.inner(flux, w) - ufl.inner(on_mortars, stacked(unknowns.tests[-1:]))
+    return inside * dx + around * ds, ufl.inner(coefficients.f, w) * dx
+
+
+def read_stabilization(mesh: Mesh, given: Any, size: int) -> tuple[Expr | None, list[Assumption]]:
+    """T if it is given as data, and what it must satisfy."""
+    if not isinstance(given, str):
+        T = as_data(mesh, given, "the stabilization", (size, size))
+        return T, [Assumption("The stabilization must not be negative", negative, [T])]
+    if given not in ("auto", "upwind"):
+        raise ValueError(f'stabilization must be "auto", "upwind" or data, not {given!r}.')
+    return None, []
+
+
+def null_pin(mesh: Mesh, size: Expr, blocks: list[list[Expr]], given: Expr | None) -> Expr:
+    """Fixes the directions that neither the `blocks` of the A_k nor a given T act on."""
+    pairs, count = [], blocks[0][0].ufl_shape[1]
+    for matrices in blocks:
+        pairs += [along_normal(mesh, matrices), ufl.as_tensor(matrices)]
+    if given is not None:
+        pairs += [given, ufl.as_tensor([frobenius(given) * ufl.Identity(count)])]
+    return Pointwise(mesh, pointwise.pin, [size, *pairs], (count, count))
+
+
+def along_normal(mesh: Mesh, matrices: Sequence[Expr]) -> Expr:
+    """Σ_k n_k matrices[k]"""
+    terms = [ufl.FacetNormal(mesh)[k] * matrix for k, matrix in enumerate(matrices)]
+    return sum(terms[1:], terms[0])
+
+
+def slope(matrix: Expr, k: int) -> Expr:
+    """The derivative along x_k. UFL cannot take that of plain numbers, which have no mesh."""
+    return matrix.dx(k) if ufl.domain.extract_domains(matrix) else 0 * matrix
+
+
+def stacked(values: Sequence[Expr]) -> Expr:
+    """One vector of all the values' entries; of a matrix, the upper triangle."""
+    stack = []
+    for value in values:
+        if len(value.ufl_shape) == 2:
+            size = value.ufl_shape[0]
+            stack += [value[i, j] for i in range(size) for j in range(i, size)]
+        else:
+            stack += entries(value)
+    return ufl.as_vector(stack)
 
 
 def frobenius(tensor: Expr) -> Expr:

@@ -1,87 +1,109 @@
 """One-field Friedrichs systems."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import ufl
-from dolfinx.mesh import Mesh
 
 from .._compiler.symbols import Expr, Largest, Pointwise, modulus
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative
 from .conditions import Inflow
 from .data import as_data
-from .friedrichs import Friedrichs, frobenius
+from .friedrichs import (
+    Coefficients,
+    Friedrichs,
+    create_forms,
+    create_unknowns,
+    frobenius,
+    null_pin,
+    read_stabilization,
+    stacked,
+)
+from .system import BoundaryTerms
+
+_NO_INFLOW = 1e-12  # Of the speed: what round-off leaves of A·n on a wall along the flow
 
 
-class OneField(Friedrichs):
-    """Σ_k ∂_k(A_k z) + G z = f, with the numerical flux A z + T (z − ẑ) and A = Σ_k n_k A_k.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OneFieldSystem(Friedrichs):
+    """The numerical flux is A z + T (z − ẑ). `upwind` is |A|."""
 
-    Args:
-        mesh: The starting mesh.
-        A: One symmetric m×m matrix for each direction.
-        G: An m×m matrix, or a scalar for a multiple of the identity.
-        f: The source, of size m.
-        stabilization: T as data; "auto" and "upwind" both mean |A|.
+    upwind: Expr
 
-    Attributes:
-        u, u_hat, flux: z, ẑ and the outward numerical flux, as UFL symbols for writing goals.
-            They are scalars if m is 1.
-    """
-
-    _takes_dirichlet = False
-
-    def __init__(
-        self, mesh: Mesh, A: Any, G: Any = 0, f: Any = 0, stabilization: Any = "auto"
-    ) -> None:
-        size = self._read_coefficients(mesh, A, G, f)
-        shape = (size,) if size > 1 else ()
-        self._create_spaces(["u", "u_hat"], [shape, shape])
-        self._assumptions = self._all_assumptions()
-        self._default_condition = Inflow(0)
-        self._upwind = self._absolute()
-        given = self._given_stabilization(stabilization, size)
-        T = self._upwind if given is None else given
-        jump = self._z - self._trace
-        flux = self._normal_A * self._z + T * jump
-        self._create_forms(flux, flux, self._pin(T, given) * jump)
-
-    def _absolute(self) -> Expr:
-        A = self._normal_A
-        if A.ufl_shape == (1, 1):
-            return ufl.as_matrix([[modulus(A[0, 0])]])
-        return Pointwise(self.mesh, pointwise.absolute, [A], A.ufl_shape)
-
-    def _pin(self, T: Expr, given: Expr | None) -> Expr:
-        """Draws ẑ to the mean of its two sides in the directions that no flux determines."""
-        speed = frobenius(ufl.as_tensor(self._A))
-        if T.ufl_shape != (1, 1):
-            return self._null_pin(speed, [self._A], given)
-        # A scalar's equation may be scaled freely, so a weight at round-off level is enough.
-        fastest = Largest(self.mesh, speed)
-        least = ufl.conditional(ufl.gt(ufl.real(fastest), 0), 1e-13 * fastest, 1)
-        return ufl.max_value(ufl.real(least - modulus(T[0, 0])), 0)
-
-    def _boundary_terms(self, condition: Any) -> tuple[Expr, Expr, list[Assumption]]:
+    def boundary_terms(self, condition: Any) -> BoundaryTerms:
+        """See `System`."""
         if not isinstance(condition, Inflow):
             raise ValueError(
                 f"A one-field system takes only Inflow conditions, not {type(condition).__name__}."
             )
-        A, M, assumptions = self._normal_A, self._boundary_operator(condition), []
+        A, M, assumptions = self.coefficients.normal_A, self._boundary_operator(condition), []
         if condition.M is not None:
             statement = "The boundary operator M should be positive semi-definite"
             assumptions = [Assumption(statement, negative, [M, frobenius(A)], fatal=False)]
-        a = ufl.inner((A + M) * self._trace, self._mu) / 2
-        return a, ufl.inner((M - A) * self._boundary_data(condition), self._mu) / 2, assumptions
+        a = ufl.inner((A + M) * self.trace, self.trace_test) / 2
+        L = ufl.inner((M - A) * self.boundary_data(condition), self.trace_test) / 2
+        return a, L, assumptions
+
+    def inflow_jump(self, condition: Any, z: Expr) -> Expr:
+        """The square of what the condition sets of z − g."""
+        incoming = self._boundary_operator(condition) - self.coefficients.normal_A
+        jump = incoming * (stacked([z]) - self.boundary_data(condition))
+        size = frobenius(incoming)
+        flows = ufl.gt(size, _NO_INFLOW * frobenius(ufl.as_tensor(self.coefficients.A)))
+        return ufl.conditional(flows, ufl.inner(jump, jump) / size**2, 0)
 
     def _boundary_operator(self, condition: Any) -> Expr:
         if condition.M is None:
-            return self._upwind
-        return as_data(self.mesh, condition.M, "the boundary operator M", self._upwind.ufl_shape)
+            return self.upwind
+        return as_data(self.mesh, condition.M, "the boundary operator M", self.upwind.ufl_shape)
 
-    def _inflow_jump(self, condition: Any, z: Expr) -> Expr:
-        """The square of the part of z − g that the condition sets."""
-        incoming = self._boundary_operator(condition) - self._normal_A
-        jump = incoming * (self._stacked([z]) - self._boundary_data(condition))
-        size = frobenius(incoming)
-        flows = ufl.gt(size, 1e-12 * frobenius(ufl.as_tensor(self._A)))
-        return ufl.conditional(flows, ufl.inner(jump, jump) / size**2, 0)
+
+def one_field(
+    kind: str,
+    coefficients: Coefficients,
+    stabilization: Any = "auto",
+    *,
+    assumptions: list[Assumption] | None = None,
+    upwind: Expr | None = None,
+    pin: Expr | None = None,
+) -> OneFieldSystem:
+    """Build the system. A preset gives in closed form what is otherwise computed point by point."""
+    mesh, size, A = coefficients.mesh, coefficients.size, coefficients.normal_A
+    unknowns = create_unknowns(mesh, dict.fromkeys(["u", "u_hat"], (size,) if size > 1 else ()))
+    if size == 1:
+        upwind = ufl.as_matrix([[modulus(A[0, 0])]])
+    elif upwind is None:
+        upwind = Pointwise(mesh, pointwise.absolute, [A], A.ufl_shape)
+    given, side_assumptions = read_stabilization(mesh, stabilization, size)
+    T = upwind if given is None else given
+    z = stacked(unknowns.trials[:1])
+    jump = z - stacked(unknowns.trials[1:])
+    flux = A * z + T * jump
+    pinned = (_pin(coefficients, T, given) if pin is None else pin) * jump
+    a, L = create_forms(coefficients, unknowns, flux, flux + pinned)
+    return OneFieldSystem(
+        kind=kind,
+        mesh=mesh,
+        unknowns=unknowns,
+        a=a,
+        L=L,
+        assumptions=coefficients.assumptions() if assumptions is None else assumptions,
+        side_assumptions=side_assumptions,
+        default_condition=Inflow(0),
+        takes_dirichlet=False,
+        coefficients=coefficients,
+        balanced=flux,
+        upwind=upwind,
+    )
+
+
+def _pin(coefficients: Coefficients, T: Expr, given: Expr | None) -> Expr:
+    """Draws ẑ to the mean of its two sides in the directions that no flux determines."""
+    speed = frobenius(ufl.as_tensor(coefficients.A))
+    if T.ufl_shape != (1, 1):
+        return null_pin(coefficients.mesh, speed, [coefficients.A], given)
+    # A scalar's equation may be scaled freely, so a weight at round-off level is enough.
+    fastest = Largest(coefficients.mesh, speed)
+    least = ufl.conditional(ufl.gt(ufl.real(fastest), 0), pointwise.ROUND_OFF * fastest, 1)
+    return ufl.max_value(ufl.real(least - modulus(T[0, 0])), 0)

@@ -9,6 +9,7 @@ import numpy as np
 from .._base.arrays import Array
 
 _NULL = 1e-10  # A direction this much weaker than the others carries no flux.
+ROUND_OFF = 1e-13  # What an eigenvalue solver cannot tell from zero, with a margin
 
 
 def _transposed(matrices: Array) -> Array:
@@ -32,7 +33,7 @@ def godunov(starts: Array, B: Array, C: Array) -> Array:
     A = np.block([[np.zeros((len(B), s, s)), B], [_transposed(B), C]])
     size = absolute(starts, A)
     values, vectors = np.linalg.eigh(size[:, :s, :s])
-    usable = values > 1e-13 * np.abs(A).max(axis=(1, 2))[:, None]
+    usable = values > ROUND_OFF * np.abs(A).max(axis=(1, 2))[:, None]
     reciprocal = np.divide(1, values, out=np.zeros_like(values), where=usable)
     pseudo_inverse = (vectors * reciprocal[:, None, :]) @ _transposed(vectors)
     return size[:, s:, s:] - size[:, s:, :s] @ pseudo_inverse @ (B + size[:, :s, s:])
@@ -54,7 +55,7 @@ def scaled_godunov(
     own = np.sqrt(np.where(np.isfinite(own), own, 1))
     outer = own[:, :, None] * own[:, None, :]
     values, vectors = np.linalg.eigh(_transposed(B) @ compliance @ B / outer)
-    carries = values > 1e-13 * np.maximum(values[:, -1:], 1)
+    carries = values > ROUND_OFF * np.maximum(values[:, -1:], 1)
     s = np.where(carries, values, np.inf).min(axis=1) / length
     projector = (vectors * np.where(carries, s[:, None], 0)[:, None, :]) @ _transposed(vectors)
     return godunov(starts, projector, C / outer) * outer
@@ -80,5 +81,5 @@ def pin(starts: Array, size: Array, *pairs: Array) -> Array:
     always = np.repeat(np.logical_and.reduceat(null, starts), np.diff(starts, append=len(null)), 0)
     directions = rows / common[:, None, :]
     directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-    weights = np.where(always, 1, 1e-13) * null * np.where(size > 0, size, 1)[:, None]
+    weights = np.where(always, 1, ROUND_OFF) * null * np.where(size > 0, size, 1)[:, None]
     return _transposed(directions) @ (weights[:, :, None] * directions)

@@ -31,6 +31,10 @@ def replacing(comm: MPI.Intracomm, path: Path) -> Iterator[Path]:
         yield temporary
         with collective(comm):
             if comm.rank == 0:
+                with open(
+                    temporary, "r+b"
+                ) as file:  # Or a crash could leave the name without data.
+                    os.fsync(file.fileno())
                 temporary.replace(path)
     finally:
         if comm.rank == 0:

@@ -13,9 +13,11 @@ from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._base.arrays import Array
-from .._base.parallel import anywhere, reduce
+from .._base.parallel import all_reduce, anywhere
 from .._mesh.regions import GroupTags
 from .._reference.cell import Cell, reference_cell
+
+_FLAT = 1e-10  # Of the mesh's size: the thickness that a rotation's round-off can leave
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class MeshArrays:
     groups: dict[str, tuple[int, int]]
 
     def emptied(self) -> "MeshArrays":
-        """The share of a rank that has read nothing."""
+        """The block of a rank that has read nothing."""
         tags = [Tagged(t.vertices[:0], t.values[:0], t.members) for t in self.tags]
         return MeshArrays(self.cell_name, self.x[:0], self.cells[:0], tags, self.groups)
 
@@ -55,7 +57,7 @@ class MeshArrays:
         self, path: Path, comm: MPI.Intracomm
     ) -> tuple[Mesh, MeshTags | None, MeshTags | None]:
         """The distributed mesh with its cell and facet tags."""
-        cell, num_nodes = reference_cell(self.cell_name), int(reduce(comm, len(self.x)))
+        cell, num_nodes = reference_cell(self.cell_name), int(all_reduce(comm, len(self.x)))
         for entities in (self.cells, *(tagged.vertices for tagged in self.tags)):
             if anywhere(comm, (entities < 0) | (entities >= num_nodes)):
                 raise ValueError(f"{path} has cells with nodes that it does not define.")
@@ -89,9 +91,9 @@ class MeshArrays:
 
 
 def _is_flat(comm: MPI.Intracomm, x: Array, dim: int) -> bool:
-    low = reduce(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    extent = reduce(comm, x.max(axis=0, initial=-np.inf), MPI.MAX) - low
-    return bool(np.all(extent[dim:] <= 1e-10 * extent.max()))
+    low = all_reduce(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    extent = all_reduce(comm, x.max(axis=0, initial=-np.inf), MPI.MAX) - low
+    return bool(np.all(extent[dim:] <= _FLAT * extent.max()))
 
 
 def _distribute(
@@ -114,6 +116,6 @@ def _distribute(
     )
     tags = dolfinx_mesh.meshtags_from_entities(mesh, dim, graph.adjacencylist(entities), values)
     owned = np.count_nonzero(tags.indices < mesh.topology.index_map(dim).size_local)
-    if reduce(mesh.comm, len(tagged.values) - owned) > 0:
+    if all_reduce(mesh.comm, len(tagged.values) - owned) > 0:
         raise ValueError(f"{path} tags an element twice, or one that is not a facet of its cells.")
     return GroupTags(tags, tagged.members) if tagged.members else tags

@@ -8,12 +8,12 @@ from mpi4py import MPI
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.parallel import collective, reduce
+from .._base.parallel import all_reduce
 from .._condensation.piecewise import Piecewise
 from .._mesh.locate import locate
 from .._mesh.names import set_names
 
-_PIXELS = {1: 2000, 2: 600, 3: 300}
+_PIXELS = {1: 2000, 2: 600, 3: 300}  # By dimension, along the longer side
 
 
 @dataclass(frozen=True)
@@ -41,20 +41,21 @@ class Raster:
 def rasterize(
     name: str,
     field: Piecewise,
+    degrees: Array,
     exact: Callable[[Array, Array], Array] | None,
     plane: tuple[str, float] | None,
     component: int | None,
 ) -> Raster:
     """`exact` takes cells and reference points. `plane` is an axis and a position on it."""
-    hp, dim = field.hp, field.hp._cell.dim
+    forest, dim = field.forest, field.forest.cell.dim
     entries = list(range(field.coefficients.shape[1]))
     if component is not None:
         if component not in entries:
             raise ValueError(f"{name} has {len(entries)} component(s), so no {component!r}.")
         entries, name = [component], f"{name}[{component}]"
-    nodes = hp._geometry.nodes.reshape(-1, dim)
-    low = reduce(hp._comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
-    high = reduce(hp._comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)
+    nodes = forest.geometry.nodes.reshape(-1, dim)
+    low = all_reduce(forest.comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
+    high = all_reduce(forest.comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)
     shown, centre, label = list(range(dim)), (low + high) / 2, ""
     if plane is not None and (dim < 3 or len(plane) != 2 or plane[0] not in ("x", "y", "z")):
         raise ValueError(f'plane is for 3D meshes, and must be like ("z", 0.5), not {plane!r}.')
@@ -73,25 +74,23 @@ def rasterize(
     x = np.tile(centre, (counts.prod(), 1))
     x[:, shown] = np.stack([grid.ravel() for grid in np.meshgrid(*ticks)], axis=1)
 
-    index, cells, X = locate(hp, x)
-    labels = (set_names(hp._names) >> np.uint64(12)).astype(np.float64)[cells]
+    index, cells, X = locate(forest, x)
+    labels = (set_names(forest.names) >> np.uint64(12)).astype(np.float64)[cells]
     winner = np.full(len(x), -1.0)
     np.maximum.at(winner, index, labels)
-    winner = reduce(hp._comm, winner, MPI.MAX)
+    winner = all_reduce(forest.comm, winner, MPI.MAX)
     if winner.max() < 0:
         raise ValueError(f"The slice{label} misses the mesh.")
     mine = labels == winner[index]
     index, cells, X = index[mine], cells[mine], X[mine]
     image: Array = np.zeros((len(x), len(entries) + 2))
-    with collective(hp._comm):
-        image[index, 2:], image[index, 0] = field.at(cells, X)[:, entries], hp.degrees[cells]
-        if exact is not None and len(cells):
-            errors = image[index, 2:] - exact(cells, X)[:, entries]
-            image[index, 1] = np.linalg.norm(errors, axis=1)
-    image = np.where(winner[:, None] < 0, np.nan, reduce(hp._comm, image))
+    image[index, 2:], image[index, 0] = field.at(cells, X)[:, entries], degrees[cells]
+    if exact is not None:
+        image[index, 1] = np.linalg.norm(image[index, 2:] - exact(cells, X)[:, entries], axis=1)
+    image = np.where(winner[:, None] < 0, np.nan, all_reduce(forest.comm, image))
     image = image.reshape(-1, counts[0], image.shape[1])
     return Raster(
-        hp._comm,
+        forest.comm,
         name,
         label,
         [("xyz"[k], t) for k, t in zip(shown, ticks, strict=True)],

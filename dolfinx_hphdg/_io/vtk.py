@@ -15,7 +15,7 @@ from dolfinx import cpp
 from .._base.arrays import Array, distinct
 from .._base.parallel import collective, rank_offsets
 from .._condensation.piecewise import Piecewise
-from .._mesh.hp_mesh import HpMesh
+from .._mesh.forest import Forest
 from .._reference.cell import Cell
 from .files import replacing
 
@@ -33,7 +33,7 @@ Sections = dict[str, dict[str, Array]]
 
 def write(
     path: str | PathLike,
-    hp: HpMesh,
+    forest: Forest,
     fields: dict[str, Piecewise],
     cell_data: dict[str, Array],
     step: int | None,
@@ -51,10 +51,10 @@ def write(
     ):
         raise ValueError("step must be an integer that is not negative, and needs a .pvd file.")
     piece = path.with_name(f"{path.stem}_{step or 0:04d}.vtu") if path.suffix == ".pvd" else path
-    _write_piece(hp._comm, piece, _sections(hp, fields, cell_data))
+    _write_piece(forest.comm, piece, _sections(forest, fields, cell_data))
     if piece != path:
-        with replacing(hp._comm, path) as temporary, collective(hp._comm):
-            if hp._comm.rank == 0:
+        with replacing(forest.comm, path) as temporary, collective(forest.comm):
+            if forest.comm.rank == 0:
                 _series(path, piece.name, step or 0).write(temporary, xml_declaration=True)
 
 
@@ -85,8 +85,10 @@ def _in_3d(values: Array, shape: tuple[int, ...], dim: int) -> Array:
     return values.reshape(len(values), int(np.prod(values.shape[1:])))
 
 
-def _sections(hp: HpMesh, fields: dict[str, Piecewise], cell_data: dict[str, Array]) -> Sections:
-    cell, geometry = hp._cell, hp._geometry
+def _sections(
+    forest: Forest, fields: dict[str, Piecewise], cell_data: dict[str, Array]
+) -> Sections:
+    cell, geometry = forest.cell, forest.geometry
     degrees = np.maximum(np.max([f.degrees for f in fields.values()], axis=0), geometry.degree)
     groups = [(np.flatnonzero(degrees == p), _nodes(cell, p)) for p in distinct(degrees)]
     groups = groups or [(np.empty(0, dtype=int), _nodes(cell, 1))]
@@ -95,8 +97,8 @@ def _sections(hp: HpMesh, fields: dict[str, Piecewise], cell_data: dict[str, Arr
         for c, X in groups
     ]
     sizes = np.concatenate([np.full(len(cells), len(X)) for cells, X in groups])
-    order = np.concatenate([cells for cells, _ in groups])
-    first = rank_offsets(hp._comm, int(sizes.sum()))[hp._comm.rank]
+    by_degree = np.concatenate([cells for cells, _ in groups])
+    first = rank_offsets(forest.comm, int(sizes.sum()))[forest.comm.rank]
     return {
         "Points": {"x": np.concatenate(x)},
         "Cells": {
@@ -111,14 +113,14 @@ def _sections(hp: HpMesh, fields: dict[str, Piecewise], cell_data: dict[str, Arr
             for name, f in fields.items()
         },
         "CellData": {
-            name: values[order].astype(np.promote_types(values.dtype, np.int64))
+            name: values[by_degree].astype(np.promote_types(values.dtype, np.int64))
             for name, values in cell_data.items()
         },
     }
 
 
 def _write_piece(comm: MPI.Intracomm, path: Path, sections: Sections) -> None:
-    """The XML header, then each array as its size in bytes and the ranks' parts in turn."""
+    """The XML header, then each array as its size in bytes and the ranks' rows in turn."""
     lines, pieces, position, totals = [], [], 0, {}
     for section, arrays in sections.items():
         lines.append(f"<{section}>")

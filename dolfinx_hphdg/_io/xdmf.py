@@ -43,14 +43,14 @@ def read_xdmf(path: Path, comm: MPI.Intracomm) -> MeshArrays:
     width = {"XYZ": 3, "XY": 2, "X": 1}.get(main.findall("Geometry")[0].get("GeometryType", "XYZ"))
     if width is None or cell.dim == 0:
         raise ValueError(f"{path} has a kind of geometry or grid that is not supported.")
-    x = _share(path, comm, main.find("Geometry/DataItem"), np.float64, width)
+    x = _own_rows(path, comm, main.find("Geometry/DataItem"), np.float64, width)
     tags = []
     for shape in (cell, cell.facet):
         tags.append(Tagged.empty(shape))
         for grid, attribute in [(g, a) for g, s in grids if s is shape for a in _tag_attributes(g)][
             :1
         ]:
-            values = _share(path, comm, attribute.find("DataItem"), np.int32, 1).ravel()
+            values = _own_rows(path, comm, attribute.find("DataItem"), np.int32, 1).ravel()
             vertices = _entities(path, comm, grid, shape)[:, : len(shape.vertices)]
             if len(values) != len(vertices):
                 raise ValueError(f"{path} is damaged: a grid has not one tag for each entity.")
@@ -82,13 +82,13 @@ def _entities(path: Path, comm: MPI.Intracomm, grid: Any, shape: Any) -> Array:
     topology = grid.find("Topology")
     count = topology.get("NodesPerElement") or topology.get("TopologyType", "").partition("_")[2]
     width = int(count) if count else len(shape.vertices)
-    entities = _share(path, comm, topology.find("DataItem"), np.int64, width)
+    entities = _own_rows(path, comm, topology.find("DataItem"), np.int64, width)
     if shape.dim == 0:
         return entities
     return entities[:, cpp.io.perm_vtk(cpp.mesh.to_type(shape.name), width)]
 
 
-def _share(path: Path, comm: MPI.Intracomm, item: Any, dtype: type, width: int) -> Array:
+def _own_rows(path: Path, comm: MPI.Intracomm, item: Any, dtype: type, width: int) -> Array:
     """This rank's block of the rows of a DataItem."""
 
     def block(data: Any) -> Array:

@@ -10,24 +10,24 @@
 /* The first row of a stage; stage num_stages is S. */
 INLINE int stage_row(const local *l, int stage) {
   const int k = l->op->stage_start[stage];
-  return k < l->space->num_cell_components ? l->first[l->op->order[k]] : l->n;
+  return k < l->space->num_cell_components ? l->first[l->op->sequence[k]] : l->n;
 }
 
 INLINE int stage_size(const local *l, int stage) {
   return l->op->stage_start[stage + 1] - l->op->stage_start[stage];
 }
 
-/* Factor the diagonal block of the components order[from .. to]. Rows and columns are scaled by
+/* Factor the diagonal block of the components sequence[from .. to]. Rows and columns are scaled by
  * component, so that pivots do not depend on the units of the fields. */
 static double factor_block(local *l, int from, int to) {
   if (from == to) return INFINITY;
-  const int32_t *order = l->op->order;
-  const int first = l->first[order[from]];
-  const int n = l->first[order[to - 1]] + l->modes[order[to - 1]] - first;
+  const int32_t *sequence = l->op->sequence;
+  const int first = l->first[sequence[from]];
+  const int n = l->first[sequence[to - 1]] + l->modes[sequence[to - 1]] - first;
   double *a = l->a + first * l->ld + first, *largest = l->column_scale;
   for (int j = 0; j < n; j++) largest[j] = 0;
   for (int k = from; k < to; k++) {
-    const int row = l->first[order[k]] - first, end = row + l->modes[order[k]];
+    const int row = l->first[sequence[k]] - first, end = row + l->modes[sequence[k]];
     double *in_column = l->x, size = 0;
     for (int j = 0; j < n; j++) in_column[j] = 0;
     for (int i = row; i < end; i++)
@@ -39,7 +39,7 @@ static double factor_block(local *l, int from, int to) {
     for (int j = 0; j < n; j++) largest[j] = MAX(largest[j], size * in_column[j]);
   }
   for (int k = from; k < to; k++) {
-    const int column = l->first[order[k]] - first, end = column + l->modes[order[k]];
+    const int column = l->first[sequence[k]] - first, end = column + l->modes[sequence[k]];
     double size = 0;
     for (int j = column; j < end; j++) size = MAX(size, largest[j]);
     size = 1 / size;
@@ -51,7 +51,7 @@ static double factor_block(local *l, int from, int to) {
 /* Put the inverse of G in the corner of a stage's block G (x) I. */
 static double invert_small(local *l, int stage) {
   const int from = l->op->stage_start[stage], size = stage_size(l, stage);
-  const int row = stage_row(l, stage), modes = l->modes[l->op->order[from]];
+  const int row = stage_row(l, stage), modes = l->modes[l->op->sequence[from]];
   double *a = l->a + row * l->ld + row, *g = l->x;
   if (size == 1) return a[0] != 0 ? (a[0] = 1 / a[0], 1) : 0;
   for (int i = 0; i < size; i++) {

@@ -2,6 +2,7 @@
 #include "internal.h"
 
 enum { MAX_GEOMETRY_DEGREE = 8 };
+static const double DEEPEST_INSET = 1e-3; /* of the cell's width; several ulps in the thinnest */
 
 /* x and jacobian[i][k] = dx_i / dX_k at X */
 INLINE void map_point(const int dim, const hdg_geometry *g, const double *coefficients,
@@ -73,12 +74,15 @@ INLINE void map_points(const int dim, const hdg_geometry *g, const hdg_points *p
     const double *coefficients = g->coefficients + (ptrdiff_t)cell * g->num_monomials * dim;
     const int affine = g->affine[cell];
     double X[3], x[3], jacobian[3][3], inverse[3][3] = {{0}}, normal[3] = {0};
-    double determinant = 0, measure = 0;
+    double determinant = 0, measure = 0, inset = 0;
+    const double *own = points->coordinates
+                            ? points->coordinates + points->start[item] * (dim - points->on_sides)
+                            : rule->points;
     for (int q = 0; q < rule->num_points; q++) {
       for (int k = 0; k < dim; k++) {
-        X[k] = frame ? frame[k] : rule->points[q * dim + k];
+        X[k] = frame ? frame[k] : own[q * dim + k];
         for (int m = 0; frame && m < dim - 1; m++)
-          X[k] += frame[(1 + m) * dim + k] * rule->points[q * (dim - 1) + m];
+          X[k] += frame[(1 + m) * dim + k] * own[q * (dim - 1) + m];
       }
       if (affine) {
         for (int i = 0; i < dim; i++) {
@@ -95,14 +99,16 @@ INLINE void map_points(const int dim, const hdg_geometry *g, const hdg_points *p
       if (q == 0 || !affine) {
         determinant = invert(dim, jacobian, inverse);
         measure = fabs(determinant);
-        if (frame) measure *= unit_normal(dim, inverse, frame + dim * dim, normal);
+        const double thinness = frame ? unit_normal(dim, inverse, frame + dim * dim, normal) : 1;
+        measure *= thinness;
+        if (frame && !g->on_boundary[index]) inset = MIN(g->inset, DEEPEST_INSET / thinness);
       }
       const int64_t at = points->start[item] + q;
       if (out->measure) out->measure[at] = measure;
       if (out->determinant) out->determinant[at] = determinant;
       for (int k = 0; k < dim; k++) {
         if (out->reference) out->reference[k * total + at] = X[k];
-        if (out->x) out->x[k * total + at] = x[k];
+        if (out->x) out->x[k * total + at] = x[k] - inset * normal[k];
         if (out->normal) out->normal[k * total + at] = normal[k];
         for (int i = 0; out->inverse && i < dim; i++)
           out->inverse[(k * dim + i) * total + at] = inverse[k][i];

@@ -1,4 +1,4 @@
-/* Finds equal keys with a hash table, in linear time. */
+/* 64-bit keys: finding equal ones in linear time, and naming points. */
 #include "internal.h"
 
 int hdg_first_equal(int32_t count, const uint64_t *keys, int32_t *first) {
@@ -17,4 +17,29 @@ int hdg_first_equal(int32_t count, const uint64_t *keys, int32_t *first) {
   }
   free(table);
   return HDG_OK;
+}
+
+__extension__ typedef unsigned __int128 wide;
+static const uint64_t PRIME = ((uint64_t)1 << 61) - 1;
+
+/* (b - a) t modulo the prime. t is a multiple of 2^-60, and 2^61 is 1 modulo the prime. */
+INLINE uint64_t stride(uint64_t a, uint64_t b, double t) {
+  const wide product = (wide)(b + PRIME - a) * (2 * (uint64_t)(t * 0x1p60));
+  return ((uint64_t)(product & PRIME) + (uint64_t)(product >> 61)) % PRIME;
+}
+
+void hdg_name_points(int dim, int is_simplex, int64_t num_cells, int num_points,
+                     const uint64_t *vertex_names, const double *points, uint64_t *names) {
+  const int num_vertices = is_simplex ? dim + 1 : 1 << dim;
+  for (int64_t cell = 0; cell < num_cells; cell++, vertex_names += num_vertices)
+    for (int q = 0; q < num_points; q++, points += dim) {
+      uint64_t v[8] = {0};
+      memcpy(v, vertex_names, (size_t)num_vertices * sizeof *v);
+      for (int k = 0; k < dim; k++) {
+        if (is_simplex) v[0] = (v[0] + stride(vertex_names[0], v[1 + k], points[k])) % PRIME;
+        for (int i = 0; !is_simplex && i < num_vertices >> (k + 1); i++)
+          v[i] = (v[2 * i] + stride(v[2 * i], v[2 * i + 1], points[k])) % PRIME;
+      }
+      *names++ = v[0];
+    }
 }

@@ -85,7 +85,7 @@ static int local_create(local *l, const hdg_space *space, const hdg_operator *op
   l->cursor = integers + 2 * space->num_components;
   for (int k = 0, stage = 0; k < space->num_cell_components; k++) {
     while (stage < op->num_stages && k >= op->stage_start[stage + 1]) stage++;
-    l->stage_of[op->order[k]] = stage;
+    l->stage_of[op->sequence[k]] = stage;
   }
   return HDG_OK;
 }
@@ -98,8 +98,8 @@ static void local_select(local *l, int cell, const hdg_sweep *sweep) {
   l->n = cell_size(space, cell);
   l->t = trace_size(space, cell);
   l->modes = space->modes + space->cell_degree[cell] * space->num_components;
-  for (int k = 0, row = 0; k < space->num_cell_components; row += l->modes[op->order[k++]])
-    l->first[op->order[k]] = row;
+  for (int k = 0, row = 0; k < space->num_cell_components; row += l->modes[op->sequence[k++]])
+    l->first[op->sequence[k]] = row;
   const int kept = sweep->action != HDG_RESIDUAL && op->store && op->store_offset[cell] >= 0;
   l->without_traces = !kept && sweep->action == HDG_RECOVER && !sweep->transposed;
   l->ld = padded(l->n) + padded(l->t);

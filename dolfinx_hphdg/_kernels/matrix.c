@@ -24,13 +24,13 @@ void hdg_pattern(const hdg_matrix *matrix, const int32_t *elements, const int64_
   }
 }
 
-void hdg_add_strips(const hdg_matrix *matrix, int32_t count, const int32_t *mortars,
-                    const int64_t *start, const hdg_block *blocks, const double *strips) {
+void hdg_add_remote_rows(const hdg_matrix *matrix, int32_t count, const int32_t *mortars,
+                    const int64_t *start, const hdg_block *blocks, const double *remote_rows) {
   for (int32_t i = 0; i < count; i++) {
     ptrdiff_t ld = 0;
     for (int64_t k = start[i]; k < start[i + 1]; k++) ld += blocks[k].size;
-    add_strip(matrix, mortars[i], (int)(start[i + 1] - start[i]), blocks + start[i], strips, ld);
-    strips += row_count(matrix, mortars[i]) * ld;
+    add_rows(matrix, mortars[i], (int)(start[i + 1] - start[i]), blocks + start[i], remote_rows, ld);
+    remote_rows += row_count(matrix, mortars[i]) * ld;
   }
 }
 
@@ -96,7 +96,7 @@ void hdg_transpose(const hdg_matrix *matrix, double *values) {
 
 /* A depth-first search, in which a mortar waits for those that it depends on far more than they
  * depend on it. Where the flow circulates, the search cuts the loop. */
-int hdg_downwind_order(const hdg_matrix *matrix, int32_t *order) {
+int hdg_downwind_sequence(const hdg_matrix *matrix, int32_t *sequence) {
   const int32_t count = matrix->num_mortars;
   int32_t *stack = malloc(((size_t)count + 1) * sizeof(int32_t));
   uint8_t *seen = calloc((size_t)count + 1, 1); /* 1 + the blocks looked at; 0 if not reached */
@@ -107,7 +107,7 @@ int hdg_downwind_order(const hdg_matrix *matrix, int32_t *order) {
       const int32_t m = stack[depth - 1];
       const hdg_block *b = row_begin(matrix, m) + seen[m]++ - 1;
       if (b == row_begin(matrix, m + 1)) {
-        order[done++] = stack[--depth];
+        sequence[done++] = stack[--depth];
       } else if (is_owned(matrix, b)) {
         const int32_t other = mortar_of(matrix, b->column);
         const double mine = fabs(*find_block(matrix, m, b->column));

@@ -27,12 +27,12 @@ INLINE double *find_block(const hdg_matrix *matrix, int32_t m, int32_t column) {
 }
 
 /* Add dense rows of mortar m, whose columns are those of `count` blocks. */
-INLINE void add_strip(const hdg_matrix *matrix, int32_t m, int count, const hdg_block *blocks,
-                      const double *strip, ptrdiff_t ld) {
+INLINE void add_rows(const hdg_matrix *matrix, int32_t m, int count, const hdg_block *blocks,
+                      const double *dense_rows, ptrdiff_t ld) {
   const int n = row_count(matrix, m);
-  for (int k = 0; k < count; strip += blocks[k++].size) {
+  for (int k = 0; k < count; dense_rows += blocks[k++].size) {
     double *restrict to = find_block(matrix, m, blocks[k].column);
     for (int j = 0; j < blocks[k].size; j++)
-      for (int i = 0; i < n; i++) to[j * n + i] += strip[i * ld + j];
+      for (int i = 0; i < n; i++) to[j * n + i] += dense_rows[i * ld + j];
   }
 }

@@ -48,7 +48,7 @@ static int invert_diagonal(const hdg_relaxation *r, double *scratch) {
 
 INLINE int32_t mortar_at(const hdg_relaxation *r, int action, int32_t step) {
   if (action == HDG_BACKWARD) step = r->matrix->num_mortars - 1 - step;
-  return r->order && action != HDG_MULTIPLY ? r->order[step] : step;
+  return r->sequence && action != HDG_MULTIPLY ? r->sequence[step] : step;
 }
 
 /* The processor foresees neither a backward sweep nor one along the flow. */
@@ -117,8 +117,8 @@ static int relax(const hdg_relaxation *r, int action, const double *b, double *x
   double *y = aligned_alloc(64, (size_t)(most * (most + 2) + 8) * sizeof(double));
   if (!y) return HDG_NO_MEMORY;
   const int status = action == HDG_INVERT_DIAGONAL ? invert_diagonal(r, y) : HDG_OK;
-  const int only_lower = action == HDG_FORWARD_FROM_ZERO && !r->order;
-  const int jumps = action == HDG_BACKWARD || (r->order && action != HDG_MULTIPLY);
+  const int only_lower = action == HDG_FORWARD_FROM_ZERO && !r->sequence;
+  const int jumps = action == HDG_BACKWARD || (r->sequence && action != HDG_MULTIPLY);
   for (int32_t k = 0; k < a->num_mortars && action != HDG_INVERT_DIAGONAL; k++) {
     const int32_t m = mortar_at(r, action, k);
     const int32_t end = only_lower ? first_column(a, m) : a->first_row + a->num_rows;

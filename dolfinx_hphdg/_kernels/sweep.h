@@ -67,14 +67,14 @@ static void insert_schur(const local *l, const hdg_sweep *sweep) {
       l->schur[i * ld + i] = l->sizes[i] > 0 ? l->sizes[i] : 1;
     }
   }
-  const double *strip = l->schur;
-  for (int s = first; s < end; strip += sweep->side_blocks[s++].size * ld) {
+  const double *dense_rows = l->schur;
+  for (int s = first; s < end; dense_rows += sweep->side_blocks[s++].size * ld) {
     const int mortar = space->side_mortar[s], rows = sweep->side_blocks[s].size;
     if (mortar < sweep->matrix->num_mortars) {
-      add_strip(sweep->matrix, mortar, end - first, sweep->side_blocks + first, strip, ld);
+      add_rows(sweep->matrix, mortar, end - first, sweep->side_blocks + first, dense_rows, ld);
     } else {
-      double *to = sweep->strips + sweep->strip_offset[mortar - sweep->matrix->num_mortars];
-      for (int i = 0; i < rows; i++) scaled_copy(l->t, 1, strip + i * ld, to + i * l->t);
+      double *to = sweep->remote_rows + sweep->remote_offset[mortar - sweep->matrix->num_mortars];
+      for (int i = 0; i < rows; i++) scaled_copy(l->t, 1, dense_rows + i * ld, to + i * l->t);
     }
   }
 }

@@ -1,1 +1,1 @@
-"""The hp mesh: geometry, skeleton, ancestry, refinement and load balance."""
+"""The starting mesh, and the forests of cells that splitting and merging make of it."""

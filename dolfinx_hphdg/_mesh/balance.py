@@ -5,28 +5,31 @@ from mpi4py import MPI
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.parallel import Router, largest, reduce, weighted_cuts
+from .._base.parallel import Router, all_reduce, largest, weighted_cuts
 from .._reference.cell import Cell
 from .geometry import TIE_BREAKER
 
-TOLERATED_IMBALANCE = 1.1
+_TOLERATED_IMBALANCE = 1.1  # Moving cells costs about a tenth of a solve.
+_OVERHEAD = 20.0  # A cell of degree 0 takes about as long as this many matrix entries.
 
 
 def work(cell: Cell, degrees: Array) -> Array:
     """The relative cost of a cell: the size of its matrix, on top of a fixed overhead."""
     modes = np.array([cell.num_modes(p) for p in range(degrees.max(initial=0) + 1)])
-    return 20.0 + modes[degrees] ** 2
+    return _OVERHEAD + modes[degrees] ** 2
+
+
+def is_even(comm: MPI.Intracomm, weights: Array) -> bool:
+    """Whether the busiest rank has too little extra work for moving cells to pay."""
+    mean = all_reduce(comm, weights.sum()) / comm.size
+    return largest(comm, weights.sum()) <= _TOLERATED_IMBALANCE * mean
 
 
 def rebalance(comm: MPI.Intracomm, centres: Array, weights: Array) -> Router | None:
-    """The way to move cells so that the work is even, or None if moving them does not pay."""
-    if comm.size == 1:
-        return None
+    """The way to move cells so that the work is even, or None if it would be no better."""
     busiest = largest(comm, weights.sum())
-    if busiest <= TOLERATED_IMBALANCE * reduce(comm, weights.sum()) / comm.size:
-        return None
     ranks = _bisect(comm, centres, weights)
-    if reduce(comm, np.bincount(ranks, weights, comm.size)).max() >= busiest:
+    if all_reduce(comm, np.bincount(ranks, weights, comm.size)).max() >= busiest:
         return None
     return Router(comm, ranks)
 
@@ -41,7 +44,7 @@ def _bisect(comm: MPI.Intracomm, centres: Array, weights: Array) -> Array:
     while size.max() > 1:
         bounds = np.full((comm.size, 2 * dim), -np.finfo(float).max / 4)
         np.maximum.at(bounds, group, np.hstack([-x, x]))
-        bounds = reduce(comm, bounds, MPI.MAX)
+        bounds = all_reduce(comm, bounds, MPI.MAX)
         low, extent = -bounds[:, :dim], bounds[:, dim:] + bounds[:, :dim]
         axis = extent.argmax(axis=1)[group]
         along = x[np.arange(len(x)), axis] - low[group, axis]

@@ -1,6 +1,7 @@
 """The maps from the reference cell to the owned cells."""
 
 import itertools
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
@@ -8,44 +9,82 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._base.arrays import Array
+from .._base.arrays import EPSILON, Array
 from .._reference.cell import Cell, reference_cell
+from .._reference.frames import apply_frames
 
-EPSILON = float(np.finfo(np.float64).eps)
-MAX_GEOMETRY_DEGREE = 6
+MAX_GEOMETRY_DEGREE = 6  # Monomials lose about a digit with each degree.
 
 # Lengths are compared after this slight distortion. It breaks ties between equally long edges by
 # their direction, and so in the same way for any numbering and any unit of length.
 TIE_BREAKER = np.eye(3) + 1e-4 * np.sqrt([[2, 3, 5], [7, 29, 13], [17, 19, 97]])
 
 
+@dataclass(frozen=True, eq=False)
 class Geometry:
     """Cell maps, as polynomials in 2 X - 1.
 
     Attributes:
         element: The Basix coordinate element.
         nodes: Its coefficients, as [cell][node][coordinate]. The vertices come first.
-        affine: Whether each cell is affine to within the round-off of its nodes.
         coefficients: [cell][monomial][coordinate], for the monomials `exponents`.
+        affine: Whether each cell is affine to within the round-off of its nodes.
         diameters: The largest distance between two vertices of each cell.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.cell = cell = reference_cell(mesh.topology.cell_type.name)
-        self.element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        self.degree = self.element.degree
-        self.nodes = read_nodes(mesh)
-        self.exponents = cell.exponents(self.degree)
+    cell: Cell
+    element: Any
+    nodes: Array
+    coefficients: Array
+    affine: Array
+    diameters: Array
+
+    @staticmethod
+    def of_mesh(mesh: Mesh) -> "Geometry":
+        """That of a DOLFINx mesh as it is now."""
+        element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        return Geometry.of_nodes(element, read_nodes(mesh))
+
+    @staticmethod
+    def of_nodes(element: Any, nodes: Array) -> "Geometry":
+        """That of the cells with these nodes."""
+        cell = reference_cell(element.cell_type.name)
         # Node by node, the arrays are long enough for NumPy to be fast.
-        by_node = np.ascontiguousarray(self.nodes.transpose(1, 2, 0))
+        by_node = np.ascontiguousarray(nodes.transpose(1, 2, 0))
         relative = by_node - by_node[0]
         pairs = itertools.combinations(relative[: len(cell.vertices)], 2)
-        self.diameters = np.sqrt(np.max([((a - b) ** 2).sum(axis=0) for a, b in pairs], axis=0))
-        coefficients = np.einsum("mn,ndc->mdc", _to_monomials(cell, self.element), relative)
+        diameters = np.sqrt(np.max([((a - b) ** 2).sum(axis=0) for a, b in pairs], axis=0))
+        coefficients = np.einsum("mn,ndc->mdc", _to_monomials(cell, element), relative)
         coefficients[0] += by_node[0]
         bend = np.abs(coefficients[1 + cell.dim :]).max(axis=(0, 1), initial=0)
-        self.affine = bend <= 4 * EPSILON * (np.abs(by_node[0]).max(axis=0) + self.diameters)
-        self.coefficients = np.ascontiguousarray(coefficients.transpose(2, 0, 1))
+        affine = bend <= 4 * EPSILON * (np.abs(by_node[0]).max(axis=0) + diameters)
+        coefficients = np.ascontiguousarray(coefficients.transpose(2, 0, 1))
+        return Geometry(cell, element, nodes, coefficients, affine, diameters)
+
+    def descendants(self, nodes: Array, affine: Array, frames: Array) -> "Geometry":
+        """The cells with these frames in cells like this one's, which have `nodes` and `affine`."""
+        cell = self.cell
+        if self.degree == 1:  # These weights are exact, unlike a tabulation.
+            weights = cell.vertex_weights(apply_frames(frames, cell.vertices))
+        else:
+            weights = self.shape_functions(apply_frames(frames, self.element.points))
+        result = Geometry.of_nodes(self.element, weights @ nodes)
+        # Differences of a thin cell's own nodes have few digits.
+        axes = nodes[affine][:, cell.axes] - nodes[affine, :1]
+        result.coefficients[affine, 1:] = 0
+        result.coefficients[affine, 1 : 1 + cell.dim] = frames[affine, 1:] @ axes / 2
+        result.affine[affine] = True
+        return result
+
+    @property
+    def degree(self) -> int:
+        """That of the maps."""
+        return self.element.degree
+
+    @cached_property
+    def exponents(self) -> Array:
+        """[monomial][direction]"""
+        return self.cell.exponents(self.degree)
 
     @property
     def vertices(self) -> Array:
@@ -53,9 +92,33 @@ class Geometry:
         return self.nodes[:, : len(self.cell.vertices)]
 
     @cached_property
+    def reach(self) -> float:
+        """The largest coordinate on this rank, which sets the size of their round-off."""
+        return float(np.abs(self.nodes).max(initial=0))
+
+    @cached_property
     def centres(self) -> Array:
         """The mean of each cell's vertices."""
         return self.vertices.mean(axis=1)
+
+    @cached_property
+    def axes(self) -> Array:
+        """The image of each reference axis at the cell's centre, as [cell][axis][coordinate]."""
+        axes = 2 * self.coefficients[:, 1 : 1 + self.cell.dim]
+        bent = np.flatnonzero(~self.affine)
+        centres = np.tile(self.cell.vertices.mean(axis=0), (len(bent), 1))
+        axes[bent] = self.push_forward(bent, centres)[1].transpose(0, 2, 1)
+        return axes
+
+    @cached_property
+    def heights(self) -> Array:
+        """Each cell's width across each of its facets, as [cell][facet]."""
+        return self.cell.heights(self.axes.transpose(0, 2, 1))
+
+    @cached_property
+    def cut_edges(self) -> Array:
+        """The edge that each cut halves, as [cell][cut][coordinate]."""
+        return np.diff(self.cell.vertices[self.cell.cuts], axis=1)[:, 0] @ self.axes
 
     def shape_functions(self, points: Array) -> Array:
         """The weights of the nodes at reference points [..., coordinate], as [..., node]."""

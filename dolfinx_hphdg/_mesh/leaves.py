@@ -1,70 +1,88 @@
-"""Cells on their way from one mesh to the next: balanced over the ranks, then built."""
+"""Cells as the ends of paths from the cells of the starting mesh."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
-import basix
-import ufl
-from dolfinx import cpp
-from dolfinx.mesh import Mesh
+import numpy as np
 
-from .._base.arrays import Array
-from .._base.parallel import rank_offsets
+from .._base.arrays import Array, scramble
+from .._base.parallel import largest
 from .._reference.cell import Cell
-from .names import Numbering, point_names, scramble
+from .._reference.frames import compose
+from .._reference.splitting import decode, undo
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Leaves:
     """One row for each cell.
 
     Attributes:
-        names: The names of the vertices.
-        nodes: The coordinates of the geometry nodes.
-        degrees: The polynomial degree.
-        parents: The global index of the parent in the mesh before.
-        frames: Where the cell lies in its parent.
+        roots: The global number of the starting cell that it lies in.
+        paths: The steps from there, as [cell][depth], filled up with zeros. All ranks have the
+            same number of columns.
+        frames: Where the paths lead, in the roots' reference coordinates. They are exact.
     """
 
-    names: Array
-    nodes: Array
-    degrees: Array
-    parents: Array
+    roots: Array
+    paths: Array
     frames: Array
 
-    def map(self, change: Any) -> "Leaves":
+    def __len__(self) -> int:
+        return len(self.roots)
+
+    def map(self, change: Callable[[Array], Array]) -> "Leaves":
         """Apply a function to every array."""
-        return Leaves(*(change(getattr(self, field.name)) for field in fields(self)))
+        return Leaves(change(self.roots), change(self.paths), change(self.frames))
+
+    def take(self, rows: Array) -> "Leaves":
+        """Some of the cells."""
+        return self.map(lambda array: array[rows])
+
+    @cached_property
+    def depths(self) -> Array:
+        """The number of steps in each path."""
+        return np.count_nonzero(self.paths, axis=1)
+
+    @cached_property
+    def last_steps(self) -> Array:
+        """The step from each cell's parent; 0 for a starting cell."""
+        return self.paths[np.arange(len(self)), np.maximum(self.depths - 1, 0)]
+
+    @cached_property
+    def keys(self) -> Array:
+        """A hash of each cell's root and path."""
+        keys = root_keys(self.roots)
+        for steps in self.paths.T:
+            keys = np.where(steps != 0, child_keys(keys, steps), keys)
+        return keys
+
+    def children(self, comm: MPI.Intracomm, cell: Cell, parents: Array, steps: Array) -> "Leaves":
+        """The cells that one more step leads to from each of `parents`; 0 keeps the parent."""
+        depths, moving = self.depths[parents], np.flatnonzero(steps)
+        width = max(int(largest(comm, depths + (steps != 0))), 1)
+        paths = np.zeros((len(parents), width), dtype=np.int32)
+        paths[:, : self.paths.shape[1]] = self.paths[parents, :width]
+        paths[moving, depths[moving]] = steps[moving]
+        frames = self.frames[parents]
+        frames[moving] = compose(frames[moving], decode(cell, steps[moving]))
+        return Leaves(self.roots[parents], paths, frames)
+
+    def parents(self, cell: Cell, chosen: Array) -> "Leaves":
+        """The same rows, with their parents in place of the cells that a mask chooses."""
+        paths, frames, rows = self.paths.copy(), self.frames.copy(), np.flatnonzero(chosen)
+        frames[rows] = compose(frames[rows], undo(cell, self.last_steps[rows]))
+        paths[rows, self.depths[rows] - 1] = 0
+        return Leaves(self.roots, paths, frames)
 
 
-def build_mesh(comm: MPI.Intracomm, cell: Cell, like: Mesh, leaves: Leaves) -> tuple[Mesh, Leaves]:
-    """A DOLFINx mesh that keeps each leaf on its rank, and the leaves in that mesh's order."""
-    element = like.ufl_domain().ufl_coordinate_element()
-    keys = point_names(leaves.names, cell.vertex_weights(_lattice(cell, element.basix_element)))
-    # A node in the middle of a coarse edge is not the hanging vertex at the same place.
-    keys[:, len(cell.vertices) :] = scramble(keys[:, len(cell.vertices) :])
-    numbering = Numbering(comm, keys.ravel())
-    cells, x = (
-        numbering.numbers.reshape(keys.shape),
-        leaves.nodes.reshape(-1, cell.dim)[numbering.mine],
-    )
-    built = cpp.mesh.create_mesh(comm, cells, like.geometry.cmaps[0]._cpp_object, x, None, 2)
-    mesh = Mesh(built, ufl.Mesh(element))
-    order = input_order(comm, mesh)
-    return mesh, leaves.map(lambda rows: rows[order])
+def root_keys(roots: Array) -> Array:
+    """The keys of starting cells."""
+    return scramble(roots.astype(np.uint64))
 
 
-def input_order(comm: MPI.Intracomm, mesh: Mesh) -> Array:
-    """For a mesh that was not repartitioned, the local row that each cell was made from."""
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
-    return mesh.topology.original_cell_index[:count] - rank_offsets(comm, count)[comm.rank]
-
-
-def _lattice(cell: Cell, element: Any) -> Array:
-    """Evenly spaced stand-ins for an element's nodes, which name them exactly."""
-    if element.family != basix.ElementFamily.P:
-        return element.points
-    variant = basix.LagrangeVariant.equispaced
-    return basix.create_element(element.family, cell.type, element.degree, variant).points
+def child_keys(keys: Array, steps: Array) -> Array:
+    """The keys of the cells that these steps lead to."""
+    return scramble(scramble(keys) + np.abs(steps).astype(np.uint64))

@@ -11,7 +11,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.parallel import Router, rank_offsets
 from .._reference.cell import Cell
-from .._reference.splitting import compose, frames_of
+from .._reference.frames import compose, identity_frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +30,10 @@ class Lineage:
     frames: Array
 
     @staticmethod
-    def identity(comm: MPI.Intracomm, cell: Cell, num_cells: int) -> "Lineage":
-        """The link from a mesh to itself."""
-        offsets = rank_offsets(comm, num_cells)
-        frame = frames_of(cell, cell.vertices)
-        frames = np.broadcast_to(frame, (num_cells, *frame.shape))
-        return Lineage(comm, offsets, offsets[comm.rank] + np.arange(num_cells), frames)
+    def renumbering(comm: MPI.Intracomm, cell: Cell, rows: Array) -> "Lineage":
+        """The link to the same cells on the same ranks, where cell i has the number `rows[i]`."""
+        offsets = rank_offsets(comm, len(rows))
+        return Lineage(comm, offsets, offsets[comm.rank] + rows, identity_frames(cell, len(rows)))
 
     @cached_property
     def _requests(self) -> tuple[Router, Array, Array]:
@@ -50,6 +48,8 @@ class Lineage:
 
     def fetch(self, values: Array) -> Array:
         """For each cell, its ancestor's row of `values`."""
+        if self.comm.size == 1:
+            return values[self.ancestors]
         fetched, rows = self.fetch_distinct(values.__getitem__)
         return fetched[rows]
 
@@ -57,9 +57,3 @@ class Lineage:
         """The link on to the ancestors' own ancestors."""
         frames = compose(self.fetch(earlier.frames), self.frames)
         return Lineage(self.comm, earlier.offsets, self.fetch(earlier.ancestors), frames)
-
-    @property
-    def levels(self) -> Array:
-        """How often each cell's size has been halved, on average over the directions."""
-        axes = self.frames[:, 1:]
-        return -np.log2(np.abs(np.linalg.det(axes))) / axes.shape[1]

@@ -5,62 +5,84 @@ from typing import Any
 import numpy as np
 from dolfinx import geometry as dolfinx_geometry
 
-from .._base.arrays import Array
+from .._base.arrays import EPSILON, Array
 from .._base.errors import point_text
-from .._base.parallel import collective, largest, reduce
-from .geometry import EPSILON, Geometry
-from .hp_mesh import HpMesh
+from .._base.parallel import all_reduce, collective, largest
+from .._reference.frames import apply_frames, invert
+from .forest import Forest
+from .geometry import Geometry
+
+_SLACK = 1e-10  # How far outside a cell, in its own coordinates, a point still counts as inside
+_CONVERGED = 1e-13  # A Newton step after which the next would be round-off
 
 
-def check_points(hp: HpMesh, points: Any) -> Array:
+def check_points(forest: Forest, points: Any) -> Array:
     """Points as [point][dimension], checked to be the same on every rank."""
-    dim = hp._cell.dim
-    with collective(hp._comm):
+    dim = forest.cell.dim
+    with collective(forest.comm):
         x = np.array(points, dtype=np.float64, ndmin=2)
         x = x.T if dim == 1 and np.ndim(points) == 1 else x
         if x.ndim != 2 or not dim <= x.shape[1] <= 3:
             raise ValueError(f"Points need the shape (n, {dim}) or (n, 3), not {np.shape(x)}.")
         if not np.isfinite(x).all():
             raise ValueError("A point has a coordinate that is NaN or infinite.")
-        off_plane = np.any(np.abs(x[:, dim:]) > 1e-12 * hp._domain_length, axis=1)
+        off_plane = np.any(np.abs(x[:, dim:]) > 1e-12 * forest.start.length, axis=1)
         if off_plane.any():
             raise ValueError(f"The point {point_text(x[off_plane][0])} is outside the domain.")
-    first = hp._comm.bcast(x)
-    with collective(hp._comm):
+    first = forest.comm.bcast(x)
+    with collective(forest.comm):
         if not np.array_equal(first, x):
             raise ValueError("Every rank must pass the same points.")
     return x[:, :dim]
 
 
-def locate(hp: HpMesh, x: Array) -> tuple[Array, Array, Array]:
+def locate(forest: Forest, x: Array) -> tuple[Array, Array, Array]:
     """All pairs of a point and an owned cell that contains it, with the reference coordinates."""
-    geometry, dim = hp._geometry, hp._cell.dim
-    owned = np.arange(len(hp.degrees), dtype=np.int32)
-    # A curved cell can bulge out of the box around its nodes.
-    bulge = np.abs(geometry.coefficients[:, 1 + dim :]).sum(axis=(1, 2)) * (geometry.degree > 1)
-    padding = largest(hp._comm, bulge) + 1e-9 * hp._largest_diameter
-    if len(owned) == 0 or len(x) == 0:
-        return np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty((0, dim))
-    tree = dolfinx_geometry.bb_tree(hp.mesh, dim, padding=padding, entities=owned)
-    boxes = dolfinx_geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
-    index, cells = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), np.array(boxes.array)
-    X, miss = _pull_back(geometry, cells, x[index])
-    slack = 1e-10 + 8 * EPSILON * np.abs(x[index]).max(axis=1) / geometry.diameters[cells]
-    inside = (hp._cell.facet_distances(X).min(axis=1) >= -slack) & (miss <= 10 * slack)
+    geometry, dim = forest.geometry, forest.cell.dim
+    index, cells = _candidates(forest, x)
+    X, slack = np.empty((len(index), dim)), np.empty(len(index))
+    plain = geometry.affine[cells]
+    X[plain], slack[plain] = _pull_back(geometry, cells[plain], x[index[plain]])
+
+    # Newton's method can fail in a thin curved cell, so it runs in the root.
+    roots = forest.start.geometry
+    nodes, rows = forest.lineage.fetch_distinct(roots.nodes.__getitem__)
+    pairs, which = np.unique(index[~plain] * len(nodes) + rows[cells[~plain]], return_inverse=True)
+    points, rows = np.divmod(pairs, max(len(nodes), 1))
+    in_roots, errors = _pull_back(Geometry.of_nodes(roots.element, nodes), rows, x[points])
+    back = invert(forest.leaves.frames)[cells[~plain]]
+    X[~plain] = apply_frames(back, in_roots[which, None])[:, 0]
+    slack[~plain] = errors[which] * np.abs(back[:, 1:]).sum(axis=(1, 2))
+    with np.errstate(invalid="ignore"):
+        inside = forest.cell.facet_distances(X).min(axis=1) >= -_SLACK - slack
     return index[inside], cells[inside], X[inside]
 
 
-def locate_all(hp: HpMesh, x: Array) -> tuple[Array, Array, Array, Array]:
+def _candidates(forest: Forest, x: Array) -> tuple[Array, Array]:
+    """The pairs of a point and a cell whose box holds it."""
+    geometry, dim, exported = forest.geometry, forest.cell.dim, forest.exported
+    # A curved cell can bulge out of the box around its nodes.
+    bulge = np.abs(geometry.coefficients[:, 1 + dim :]).sum(axis=(1, 2)) * (geometry.degree > 1)
+    padding = largest(forest.comm, bulge) + 10 * _SLACK * forest.largest_diameter
+    if forest.num_cells == 0 or len(x) == 0:
+        return np.empty(0, dtype=int), np.empty(0, dtype=int)
+    owned = np.arange(forest.num_cells, dtype=np.int32)
+    tree = dolfinx_geometry.bb_tree(exported.mesh, dim, padding=padding, entities=owned)
+    boxes = dolfinx_geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
+    return np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), exported.leaves[boxes.array]
+
+
+def locate_all(forest: Forest, x: Array) -> tuple[Array, Array, Array, Array]:
     """As `locate`, with weights that average over the cells of a point. All must be inside."""
-    index, cells, X = locate(hp, x)
-    counts = reduce(hp._comm, np.bincount(index, minlength=len(x)))
+    index, cells, X = locate(forest, x)
+    counts = all_reduce(forest.comm, np.bincount(index, minlength=len(x)))
     if np.any(counts == 0):
         raise ValueError(f"The point {point_text(x[counts == 0][0])} is outside the domain.")
     return index, cells, X, 1 / counts[index]
 
 
 def _pull_back(geometry: Geometry, cells: Array, x: Array) -> tuple[Array, Array]:
-    """Newton's method. Also returns the size of each point's last step."""
+    """Newton's method. Also returns the round-off in each result, which is NaN if it failed."""
     X = np.tile(geometry.cell.vertices.mean(axis=0), (len(x), 1))
     miss = np.zeros(len(x))
     active = np.arange(len(x))
@@ -72,7 +94,9 @@ def _pull_back(geometry: Geometry, cells: Array, x: Array) -> tuple[Array, Array
         size = np.abs(step).max(axis=1) * ~geometry.affine[cells[active]]
         stuck = np.abs(size - miss[active]) < 1e-3 * size
         miss[active] = size
-        active = active[(size > 1e-13) & ~stuck]
+        active = active[(size > _CONVERGED) & ~stuck]
         if len(active) == 0:
             break
-    return X, miss
+    noise = 8 * EPSILON * (np.abs(x).max(axis=1) + geometry.diameters[cells])
+    noise /= geometry.heights.min(axis=1)[cells]
+    return X, np.where(miss <= 10 * (_SLACK + noise), noise, np.nan)

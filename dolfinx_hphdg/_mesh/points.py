@@ -1,18 +1,41 @@
 """Quadrature points on cells or sides, with the geometry there."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, chunks, distinct, offsets_of, ranges
+from .._base.arrays import EPSILON, IN_CACHE, Array, chunks, distinct, offsets_of, ranges
 from .._kernels import Struct, call
-from .._reference.splitting import embeddings
+from .._reference.frames import fractions
+from .._reference.mortars import embeddings
 from .._reference.tables import point_counts, rules
 from .geometry import Geometry
 from .skeleton import Skeleton
 
-_CHUNK = 1 << 15
+_CHUNK = 1 << 15  # Points at a time. Their arrays then fit the second cache level.
+# On an interior side, x lies this far inside its cell, as a fraction of the coordinates' size. Data
+# that jump there, by a comparison of x, then give each cell its own side's value.
+_INSET = 32 * EPSILON
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """For each item of some `Points`, the piece of it that its rule covers.
+
+    Attributes:
+        frames: Where the piece lies in the reference cell or mortar.
+        overlaps: For each source of data on another mesh, the piece's row of the `Overlay`.
+    """
+
+    frames: Array
+    overlaps: Mapping[Any, Array] = field(default_factory=dict)
+
+    def take(self, rows: Array | slice) -> "Pieces":
+        """Some of them."""
+        return Pieces(self.frames[rows], {k: found[rows] for k, found in self.overlaps.items()})
 
 
 class ScatteredPoints:
@@ -24,7 +47,7 @@ class ScatteredPoints:
         self.cells, self.size = cells, len(cells)
         self._arrays = {"reference": X.T, "x": geometry.push_forward(cells, X)[0].T}
 
-    def map(self, *names: str) -> dict[str, Array]:
+    def map(self, *quantities: str) -> dict[str, Array]:
         """The reference and physical coordinates."""
         return self._arrays
 
@@ -36,26 +59,40 @@ class ScatteredPoints:
 class Points:
     """The points of one rule for each of some cells or sides, in one flat list.
 
-    Arrays over the points have that axis last.
+    Arrays over the points have that axis last. With `pieces`, an item can occur several times.
+    `exact_orders` are those that polynomials need, where `orders` ask for more points than that.
     """
 
     def __init__(
-        self, geometry: Geometry, skeleton: Skeleton, on_sides: bool, items: Array, orders: Array
+        self,
+        geometry: Geometry,
+        skeleton: Skeleton,
+        on_sides: bool,
+        items: Array,
+        orders: Array,
+        pieces: Pieces | None = None,
+        exact_orders: Array | None = None,
     ) -> None:
         self.geometry, self.skeleton, self.on_sides = geometry, skeleton, on_sides
         self.items = items.astype(np.int32, copy=False)
         self.orders = orders.astype(np.int32, copy=False)
+        self.pieces = pieces
+        self.exact_orders = self.orders if exact_orders is None else exact_orders
         self.shape = geometry.cell.facet if on_sides else geometry.cell
         self.counts = point_counts(self.shape, self.orders)
         self.start = offsets_of(self.counts)
         self.size = int(self.start[-1])
 
+    def take(self, rows: Array | slice) -> "Points":
+        """Those of some of the items."""
+        chosen = self.items[rows], self.orders[rows], self.pieces and self.pieces.take(rows)
+        return Points(self.geometry, self.skeleton, self.on_sides, *chosen, self.exact_orders[rows])
+
     def chunks(self) -> Iterator[tuple[slice, "Points"]]:
-        """Parts small enough for the cache, each with its slice of the points."""
-        for part in chunks(self.counts, _CHUNK):
-            items, orders = self.items[part], self.orders[part]
-            points = Points(self.geometry, self.skeleton, self.on_sides, items, orders)
-            yield slice(self.start[part.start], self.start[part.stop]), points
+        """Runs of items that are small enough for the cache, each with its slice of the items."""
+        if 0 < self.size <= _CHUNK:
+            return iter([(slice(0, len(self.items)), self)])
+        return ((rows, self.take(rows)) for rows in chunks(self.counts, _CHUNK))
 
     def struct(self, degree: int = 0, derivatives: bool = False) -> Struct:
         """The C view, with the basis tabulated up to `degree`."""
@@ -67,6 +104,7 @@ class Points:
             orders=self.orders,
             start=self.start,
             rules=rules(self.shape, self.orders, degree, derivatives and not self.on_sides),
+            coordinates=None if self.pieces is None else self.coordinates,
         )
 
     def spread(self, values: Array) -> Array:
@@ -74,31 +112,59 @@ class Points:
         return values if self.size == len(self.items) else np.repeat(values, self.counts, axis=0)
 
     @cached_property
+    def item_cells(self) -> Array:
+        """The cell of each item."""
+        return self.skeleton.side_cell[self.items] if self.on_sides else self.items
+
+    @cached_property
     def cells(self) -> Array:
         """The cell of each point."""
-        return self.spread(self.skeleton.side_cell[self.items] if self.on_sides else self.items)
+        return self.spread(self.item_cells)
+
+    def _from_rules(self, member: int, out: Array) -> Array:
+        for order in distinct(self.orders):
+            chosen = np.flatnonzero(self.orders == order)
+            rule = self.shape.quadrature(order)[member]
+            out[self.start[chosen, None] + np.arange(len(rule))] = rule
+        return out
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The points in the reference cell or mortar, as [point][coordinate]."""
+        X = self._from_rules(0, np.empty((self.size, self.shape.dim)))
+        if self.pieces is None:
+            return X
+        frames = self.spread(self.pieces.frames)
+        return frames[:, 0] + np.einsum("pk,pki->pi", X, frames[:, 1:])
 
     @cached_property
     def weights(self) -> Array:
         """The quadrature weights on the reference cell or mortar."""
-        if self.size == len(self.items):
-            return np.full(self.size, self.shape.volume)
-        weights = np.empty(self.size)
-        for order in distinct(self.orders):
-            rule = self.shape.quadrature(order)[1]
-            chosen = np.flatnonzero(self.orders == order)
-            weights[ranges(self.start[chosen], self.counts[chosen])] = np.tile(rule, len(chosen))
-        return weights
+        weights = self._from_rules(1, np.empty(self.size))
+        return weights * self.spread(fractions(self.pieces.frames)) if self.pieces else weights
+
+    def indices(self, rows: Array) -> Array:
+        """The points of some of the items."""
+        return ranges(self.start[rows], self.counts[rows])
+
+    def alike(self, degrees: Array, mask: Any = True) -> Iterator[tuple[int, Array, Array]]:
+        """Runs of the items in a mask that share a degree and a rule, with their [item][point]."""
+        for degree in distinct(degrees[mask & (degrees >= 0)]):
+            for order in distinct(self.orders[mask & (degrees == degree)]):
+                chosen = np.flatnonzero(mask & (degrees == degree) & (self.orders == order))
+                sizes = self.counts[chosen] * self.shape.num_modes(degree)
+                for rows in (chosen[chunk] for chunk in chunks(sizes, IN_CACHE)):
+                    yield degree, rows, self.indices(rows).reshape(len(rows), -1)
 
     def sum(self, values: Array) -> Array:
         """The quadrature sum over each item of values that include the measure."""
         return np.add.reduceat(values * self.weights, self.start[:-1])
 
-    def map(self, *names: str) -> dict[str, Array]:
-        """The members of ``hdg_mapped`` with these names, as [component][point]."""
+    def map(self, *quantities: str) -> dict[str, Array]:
+        """These members of ``hdg_mapped``, as [component][point]."""
         geometry, dim = self.geometry, self.geometry.cell.dim
         rows = {"measure": 1, "determinant": 1, "inverse": dim * dim}
-        arrays = {name: np.empty((rows.get(name, dim), self.size)) for name in names}
+        arrays = {name: np.empty((rows.get(name, dim), self.size)) for name in quantities}
         maps = Struct(
             "hdg_geometry",
             dim=dim,
@@ -109,6 +175,8 @@ class Points:
             side_cell=self.skeleton.side_cell,
             side_embedding=self.skeleton.side_embedding,
             embeddings=embeddings(geometry.cell),
+            on_boundary=self.skeleton.on_boundary,
+            inset=_INSET * geometry.reach,
         )
         call("hdg_map", maps, self.struct(), Struct("hdg_mapped", **arrays))
         return arrays
@@ -116,3 +184,11 @@ class Points:
     def location(self, index: int) -> Array:
         """The coordinates of one point, for a message."""
         return self.map("x")["x"][:, index]
+
+
+def measures(geometry: Geometry, skeleton: Skeleton, on_sides: bool, items: Array) -> Array:
+    """The sizes of cells or of sides."""
+    cells = skeleton.side_cell[items] if on_sides else items
+    orders = np.where(geometry.affine[cells], 0, geometry.cell.dim * geometry.degree + 2)
+    points = Points(geometry, skeleton, on_sides, items, orders)
+    return points.sum(points.map("measure")["measure"][0])

@@ -1,90 +1,123 @@
-"""The two ways to split cells. Each gives every new cell's parent and its vertices there."""
-
-from mpi4py import MPI
+"""Splits cells, regularly or by direction, and evens out the work."""
 
 import numpy as np
-from dolfinx import mesh as dolfinx_mesh
 
 from .._base.arrays import Array
-from .._base.parallel import anywhere
-from .._reference.splitting import children
-from .geometry import EPSILON, TIE_BREAKER, Geometry, read_nodes
-from .leaves import input_order
+from .._base.parallel import anywhere, rank_offsets
+from .._reference.mortars import mortar_places
+from .._reference.splitting import decode
+from .balance import work
+from .closure import around_edges, close_hanging, possible_cuts
+from .conforming import dolfinx_children
+from .forest import Forest
+from .geometry import TIE_BREAKER
 from .lineage import Lineage
-from .skeleton import Skeleton
+from .patterns import Children, conforming_children, hanging_children
+from .placement import balanced
 
 
-def splittable(geometry: Geometry, lineage: Lineage) -> Array:
-    """Whether floating point would still tell the quadrature points of a cell's children apart."""
-    smallest = 2**13 * EPSILON
-    distance = np.abs(geometry.vertices).max(axis=(1, 2))
-    linear = geometry.coefficients[:, 1 : 1 + geometry.cell.dim]
-    thickness = (
-        2 * np.abs(np.linalg.det(linear)) / (geometry.diameters / 2) ** (linear.shape[1] - 1)
-    )
-    return (thickness > smallest * distance) & (0.5**lineage.levels > smallest)
-
-
-def close(skeleton: Skeleton, is_coarse: Array, marked: Array, allowed: Array) -> Array:
-    """The cells to split so that neighbours across a facet stay within one level.
-
-    Args:
-        skeleton: The current mortars.
-        is_coarse: Whether each side's cell is a level coarser than the cell across the mortar.
-        marked: The cells that should be split.
-        allowed: The cells that can be. One whose coarse neighbour cannot be, cannot be either.
-    """
-    is_fine = skeleton.reduce(is_coarse, np.logical_or)[skeleton.side_mortar] & ~is_coarse
-
-    def spread(cells: Array, source: Array, target: Array) -> Array:
-        while True:
-            crossing = skeleton.reduce(source & cells[skeleton.side_cell], np.logical_or)
-            reached = skeleton.side_cell[target & crossing[skeleton.side_mortar]]
-            if not anywhere(skeleton.comm, ~cells[reached]):
-                return cells
-            cells[reached] = True
-
-    return spread(marked & ~spread(~allowed, is_coarse, is_fine), is_fine, is_coarse)
-
-
-def split_hanging(geometry: Geometry, split: Array) -> tuple[Array, Array]:
-    """Split the chosen cells by their edge midpoints."""
-    cell = geometry.cell
-    patterns = children(cell)
-    chosen, kept = np.flatnonzero(split), np.flatnonzero(~split)
-    # Taking the shortest diagonal keeps tetrahedra from degenerating.
-    ends = cell.vertex_weights(patterns[:, -1, :2])
-    diagonals = (ends[:, 0] - ends[:, 1]) @ geometry.vertices[chosen]
-    lengths = np.linalg.norm(diagonals @ TIE_BREAKER[: cell.dim, : cell.dim], axis=2)
-    corners = patterns[lengths.argmin(axis=1)].reshape(-1, *cell.vertices.shape)
-    parents = np.concatenate([kept, np.repeat(chosen, patterns.shape[1])])
-    whole = np.broadcast_to(cell.vertices, (len(kept), *cell.vertices.shape))
-    return parents, np.concatenate([whole, corners])
-
-
-def split_conforming(
-    comm: MPI.Intracomm, mesh: dolfinx_mesh.Mesh, geometry: Geometry, split: Array
-) -> tuple[Array, Array]:
-    """Split every edge of the chosen simplices, and what else `dolfinx.mesh.refine` needs."""
-    dim = geometry.cell.dim
-    mesh.topology.create_entities(1)
-    mesh.topology.create_connectivity(dim, 1)
-    chosen = np.flatnonzero(split).astype(np.int32)
-    edges = dolfinx_mesh.compute_incident_entities(mesh.topology, chosen, dim, 1)
-    # DOLFINx bisects longest edges and breaks ties by vertex number, which follows the partition.
-    x = mesh.geometry.x
-    original = x.copy()
-    try:
-        x[:, :dim] = np.einsum("ni,ik->nk", original[:, :dim], TIE_BREAKER[:dim, :dim])
-        coarse = read_nodes(mesh)
-        fine, parents, _ = dolfinx_mesh.refine(
-            mesh, edges, partitioner=None, option=dolfinx_mesh.RefinementOption.parent_cell
+def is_conforming(forest: Forest, refinement: str) -> bool:
+    """Whether a user's choice of refinement means the conforming kind on this forest."""
+    if refinement not in ("auto", "conforming", "hanging"):
+        raise ValueError(
+            f'refinement must be "auto", "conforming" or "hanging", not {refinement!r}.'
         )
-    finally:
-        x[:] = original
-    parents = parents[input_order(comm, fine)]
-    inverse = np.linalg.inv(coarse[:, 1:] - coarse[:, :1])
-    halves = np.rint(2 * (read_nodes(fine) - coarse[parents, :1]) @ inverse[parents]) + 0.0
-    # The vertex order follows the partition too. This one leaves an unsplit cell as it was.
-    order = np.argsort(halves @ 3.0 ** np.arange(dim), axis=1)
-    return parents, np.take_along_axis(halves, order[:, :, None], axis=1) / 2
+    straight = forest.cell.is_simplex and forest.geometry.degree == 1
+    can_conform = straight and not forest.has_hanging_nodes()
+    if refinement == "conforming" and not can_conform:
+        raise ValueError(
+            "Conforming refinement needs straight simplices without hanging nodes; "
+            'use refinement="hanging".'
+        )
+    return can_conform and refinement != "hanging"
+
+
+def regular_cuts(forest: Forest, split: Array) -> Array:
+    """The cuts [cell][cut] that split the cells of a mask in all directions."""
+    return np.repeat(split[:, None], len(forest.cell.cuts), axis=1)
+
+
+def cuts_along(forest: Forest, cells: Array, directions: Array) -> Array:
+    """The cuts [cell][cut] that halve the edge most nearly parallel to each cell's direction."""
+    dim = forest.cell.dim
+    edges = forest.geometry.cut_edges[cells]
+    edges /= np.linalg.norm(edges, axis=2, keepdims=True)
+    directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    # Sines keep their digits where a thin cell has several edges close to the direction.
+    aside = edges - np.einsum("cek,ck,ci->cei", edges, directions, directions)
+    sines = np.linalg.norm(aside, axis=2)
+    tied = sines <= (1 + 1e-9) * sines.min(axis=1, keepdims=True)
+    lengths = np.linalg.norm(forest.geometry.cut_edges[cells] @ TIE_BREAKER[:dim, :dim], axis=2)
+    cuts = np.zeros((forest.num_cells, edges.shape[1]), dtype=bool)
+    cuts[cells, (tied * lengths).argmax(axis=1)] = True
+    return cuts
+
+
+def refine(forest: Forest, cuts: Array, conforming: bool, degrees: Array) -> tuple[Forest, Lineage]:
+    """Make the cuts [cell][cut], and those that they need. Also returns the link back.
+
+    `degrees` weigh the cells for the load balance.
+    """
+    comm, is_regular = forest.comm, cuts.all(axis=1)
+    is_directional = anywhere(comm, cuts.any(axis=1) & ~is_regular)
+    if conforming and is_directional:
+        children = _bisected(forest, around_edges(forest, cuts, ~possible_cuts(forest)))
+    elif conforming and anywhere(comm, split := is_regular & possible_cuts(forest).all(axis=1)):
+        children = dolfinx_children(forest, split)
+    elif is_directional and forest.cell.name == "tetrahedron":
+        return _bisect_hanging_tetrahedra(forest, cuts, degrees)
+    else:
+        children = hanging_children(forest, close_hanging(forest, cuts))
+    return grow(forest, children, degrees)
+
+
+def grow(forest: Forest, children: Children, degrees: Array) -> tuple[Forest, Lineage]:
+    """The forest of the children, rebalanced, and its link to their parents."""
+    comm, cell, (parents, steps) = forest.comm, forest.cell, children
+    offsets = rank_offsets(comm, forest.num_cells)
+    leaves, ancestors = (
+        forest.leaves.children(comm, cell, parents, steps),
+        offsets[comm.rank] + parents,
+    )
+    router = balanced(forest.start, leaves, work(cell, degrees)[parents])
+    if router is not None:
+        leaves, ancestors, steps = leaves.map(router.send), *map(router.send, (ancestors, steps))
+    if router is not None or anywhere(comm, steps):
+        forest = Forest.of_leaves(forest.start, leaves)
+    return forest, Lineage(comm, offsets, ancestors, decode(cell, steps))
+
+
+def _bisected(forest: Forest, cuts: Array) -> Children:
+    return conforming_children(forest, forest.leaves.frames, forest.names, cuts)
+
+
+def _bisect_hanging_tetrahedra(
+    forest: Forest, cuts: Array, degrees: Array
+) -> tuple[Forest, Lineage]:
+    """A face can be bisected only from both sides at once, so not where it hangs.
+
+    There the coarse cell is first split regularly, which also meets its own wish.
+    """
+    comm, cell = forest.comm, forest.cell
+    link = Lineage.renumbering(comm, cell, np.arange(forest.num_cells))
+    ends = cell.vertices[cell.cuts][:, :, None, None]
+    in_facet = np.all(ends == mortar_places(cell)[:, 0], axis=4).any(axis=3).all(axis=1).T
+    while True:
+        skeleton, is_regular = forest.skeleton, cuts.all(axis=1)
+        is_coarse = skeleton.side_portion > 0
+        hangs = is_coarse | skeleton.opposite(is_coarse)
+        # An edge on a hanging face is barred if the coarse cell there is too small to split.
+        can_split = close_hanging(forest, np.ones_like(cuts)).all(axis=1)
+        stuck = skeleton.across(is_coarse & ~can_split[skeleton.side_cell], np.logical_or)
+        barred, sides = ~possible_cuts(forest), np.flatnonzero(stuck[skeleton.side_mortar])
+        np.logical_or.at(barred, skeleton.side_cell[sides], in_facet[skeleton.side_facet[sides]])
+        edges = around_edges(forest, cuts & ~is_regular[:, None], barred)
+        bisects = hangs & np.any(edges[skeleton.side_cell] & in_facet[skeleton.side_facet], axis=1)
+        in_the_way = is_coarse & (bisects | skeleton.opposite(bisects))
+        split = can_split & (is_regular | (skeleton.sum_by_cell(in_the_way) > 0))
+        if not anywhere(comm, split):
+            forest, last = grow(forest, _bisected(forest, edges), degrees)
+            return forest, last.then(link)
+        regular = close_hanging(forest, regular_cuts(forest, split))
+        forest, last = grow(forest, hanging_children(forest, regular), degrees)
+        cuts, degrees, link = last.fetch(cuts & ~regular), last.fetch(degrees), last.then(link)

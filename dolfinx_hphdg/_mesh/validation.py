@@ -13,7 +13,9 @@ from .geometry import MAX_GEOMETRY_DEGREE, Geometry
 from .points import Points
 from .skeleton import Skeleton
 
+# By dimension, the degrees up to which one cell's matrix and tables stay below a gigabyte or so
 _MAX_DEGREE = {1: 24, 2: 16, 3: 10}
+_FLAT = 1e-14  # A determinant this small, beside the diameter's power, is round-off.
 
 
 def max_degree(cell: Cell) -> int:
@@ -72,13 +74,13 @@ def check_cells(geometry: Geometry, skeleton: Skeleton) -> None:
             determinant = points.map("determinant")["determinant"][0]
             low = np.minimum.reduceat(determinant, points.start[:-1])
             high = np.maximum.reduceat(determinant, points.start[:-1])
-            zero = 1e-14 * geometry.diameters[points.items] ** cell.dim
+            zero = _FLAT * geometry.diameters[points.items] ** cell.dim
             _refuse(geometry, points.items[np.maximum(high, -low) <= zero], "is flat")
             _refuse(geometry, points.items[(low <= 0) & (high >= 0)], "is partly inverted")
     # The normals of a mortar's two sides cancel, unless one cell is folded over the other.
     sides = np.arange(len(skeleton.side_cell))
     normals = Points(geometry, skeleton, True, sides, np.zeros_like(sides)).map("normal")["normal"]
-    folded = sum(skeleton.reduce(component) ** 2 for component in normals) > 2
+    folded = sum(skeleton.across(component) ** 2 for component in normals) > 2
     with collective(skeleton.comm):
         cells = skeleton.side_cell[skeleton.mortar_sides[folded, 0]]
         _refuse(geometry, cells, "overlaps its neighbour, so one of them is inverted")

@@ -1,1 +1,1 @@
-"""Problems and their solutions: where equations, meshes and solvers meet."""
+"""Problems and their discrete solutions: where equations, meshes and solvers meet."""

@@ -19,7 +19,10 @@ from .._mesh.regions import Regions
 
 @dataclass(frozen=True, eq=False)
 class Prescribed:
-    """A Dirichlet condition: the trace components that it sets, and a value for each."""
+    """A Dirichlet condition: the trace components that it sets, and a value for each.
+
+    The kernel gives the values times the measure.
+    """
 
     domain: Domain
     components: list[int]
@@ -43,31 +46,34 @@ def assign_facets(
             )
     acts_on = [_components(system, condition) for condition in conditions]
     named = [None if c.on is None else _facets(regions, c) for c in conditions]
-    parts: list[Array] = []
-    for condition, components, part in zip(conditions, acts_on, named, strict=True):
-        if part is None:
-            part = regions.boundary.copy()
+    taken_by: list[Array] = []
+    for condition, components, facets in zip(conditions, acts_on, named, strict=True):
+        if facets is None:
+            facets = regions.start.boundary.copy()
             for other, theirs in zip(conditions, named, strict=True):
-                if theirs is not None and system._trace_of(other) == system._trace_of(condition):
-                    part &= ~theirs
-        for other, its_components, taken in zip(conditions, acts_on, parts, strict=False):
+                if theirs is not None and system.trace_of(other) == system.trace_of(condition):
+                    facets &= ~theirs
+        for other, its_components, taken in zip(conditions, acts_on, taken_by, strict=False):
             if set(components) & set(its_components) and not _can_share(condition, other):
                 kinds = f"{type(other).__name__} and {type(condition).__name__}"
                 _refuse(
-                    regions, part & taken, f"The conditions {kinds} overlap", "Give each facet one."
+                    regions,
+                    facets & taken,
+                    f"The conditions {kinds} overlap",
+                    "Give each facet one.",
                 )
-        parts.append(part)
+        taken_by.append(facets)
 
-    prescribed, natural, free = [], [], regions.boundary.copy()
-    for condition, components, part in zip(conditions, acts_on, parts, strict=True):
-        if isinstance(condition, Dirichlet) and system._takes_dirichlet:
-            prescribed.append(_prescribe(system, condition, components, part))
+    prescribed, natural, free = [], [], regions.start.boundary.copy()
+    for condition, components, facets in zip(conditions, acts_on, taken_by, strict=True):
+        if isinstance(condition, Dirichlet) and system.takes_dirichlet:
+            prescribed.append(_prescribe(system, condition, components, facets))
         else:
-            natural.append((condition, part))
+            natural.append((condition, facets))
         if condition.component is None:
-            free &= ~part
-    if system._default_condition is not None and anywhere(regions.start._comm, free):
-        natural.append((system._default_condition, free))
+            free &= ~facets
+    if system.default_condition is not None and anywhere(regions.start.comm, free):
+        natural.append((system.default_condition, free))
     return prescribed, natural
 
 
@@ -79,7 +85,7 @@ def _can_share(first: Condition, second: Condition) -> bool:
 
 
 def _components(system: System, condition: Condition) -> list[int]:
-    indices = system._layout.fields[system._trace_of(condition)].indices
+    indices = system.unknowns.layout.fields[system.trace_of(condition)].indices
     if condition.component is None:
         return indices
     chosen = np.atleast_1d(condition.component).tolist()
@@ -95,28 +101,30 @@ def _components(system: System, condition: Condition) -> list[int]:
 def _facets(regions: Regions, condition: Condition) -> Array:
     if callable(condition.on):
         return regions.marked(condition.on)
-    part = regions.named(True, condition.on)
+    facets = regions.named(True, condition.on)
     fault = f"The {type(condition).__name__} condition on {condition.on!r} names an interior facet"
-    _refuse(regions, part & ~regions.boundary, fault, "Conditions apply only on the boundary.")
-    return part
+    _refuse(
+        regions, facets & ~regions.start.boundary, fault, "Conditions apply only on the boundary."
+    )
+    return facets
 
 
 def _refuse(regions: Regions, facets: Array, fault: str, remedy: str) -> None:
     start = regions.start
-    with collective(start._comm):
+    with collective(start.comm):
         for cell, facet in np.argwhere(facets)[:1]:
-            where = start._geometry.vertices[cell, start._cell.facets[facet]].mean(axis=0)
+            where = start.geometry.vertices[cell, start.cell.facets[facet]].mean(axis=0)
             raise ValueError(f"{fault} at {point_text(where)}. {remedy}")
 
 
 def _prescribe(
-    system: System, condition: Dirichlet, components: list[int], part: Array
+    system: System, condition: Dirichlet, components: list[int], facets: Array
 ) -> Prescribed:
-    field, name = system._layout.fields[system._trace_of(condition)], "the Dirichlet value"
+    field, name = system.unknowns.layout.fields[system.trace_of(condition)], "the Dirichlet value"
     if condition.component is None:
         values = entries(as_data(system.mesh, condition.value, name, field.components.shape))
         values = [values[k] for k in np.unique(field.components, return_index=True)[1]]
     else:
         values = entries(as_data(system.mesh, condition.value, name, (len(components),)))
-    kernel = compile_values(system.mesh.topology.dim, values, name)
-    return Prescribed(Domain(True, part), components, values, kernel)
+    kernel = compile_values(system.mesh.topology.dim, values, name, times_measure=True)
+    return Prescribed(Domain(True, facets), components, values, kernel)

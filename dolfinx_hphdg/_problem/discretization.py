@@ -1,4 +1,4 @@
-"""A formulation on one hp mesh, with the data as they are now."""
+"""A formulation on one forest with degrees, with the data as they are now."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,12 +13,18 @@ from .._condensation.assembler import Assembler, Quadrature
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
 from .._condensation.space import Space
-from .._equations.two_field import TwoField
-from .._mesh.hp_mesh import HpMesh
+from .._equations.two_field import TwoFieldSystem
+from .._mesh.forest import Forest
 from .._solvers.matrix import check_size
 from .._solvers.operator import Clock, Operator
-from .._solvers.trace_solver import Settings, TraceSolver
+from .._solvers.trace_solver import TraceSolver
+from .approximation import Approximation
 from .formulation import Formulation
+from .model import Model
+
+# The relative imbalance of the data that is accepted without a closer look: that of round-off where
+# the left null space is exact, and that of a coarse mesh where it is not
+_BALANCED, _ROUGHLY_BALANCED = 1e-7, 1e-2
 
 
 class Discretization:
@@ -33,19 +39,17 @@ class Discretization:
     """
 
     def __init__(
-        self,
-        formulation: Formulation,
-        hp: HpMesh,
-        quadrature: Quadrature,
-        settings: Settings,
-        earlier: Operator | None = None,
+        self, model: Model, forest: Forest, degrees: Array, earlier: Operator | None = None
     ) -> None:
-        self.formulation, self.quadrature, self.clock = formulation, quadrature, Clock()
+        formulation, self.clock = model.formulation, Clock()
+        self.model, self.formulation = model, formulation
         with self.clock.phase("condense"):
-            self.space = space = Space(hp, formulation.layout) if earlier is None else earlier.space
+            space = (
+                Space.of(forest, degrees, formulation.layout) if earlier is None else earlier.space
+            )
             check_size(space)
-            self.sampler = Sampler(hp, formulation.regions)
-            self.assembler = assembler = Assembler(space, self.sampler, quadrature)
+            self.space, self.sampler = space, Sampler(forest, degrees, formulation.regions)
+            self.assembler = assembler = Assembler(space, self.sampler, model.quadrature)
             self._check_assumptions()
             tables = [assembler.table(integral) for integral in formulation.bilinear]
             self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
@@ -59,21 +63,27 @@ class Discretization:
                     earlier.local.keep_factors()
                     return
                 earlier.release()
-            local = LocalOperator(space, tables)
-            anisotropy = partial(_anisotropy, formulation, hp)
-            create_solver = partial(TraceSolver, settings=settings, anisotropy=anisotropy)
-            self.operator = Operator(
-                local, fixed, create_solver, partial(_mass, formulation, space)
-            )
+            anisotropy = partial(_anisotropy, formulation, space)
+            create_solver = partial(TraceSolver, settings=model.settings, anisotropy=anisotropy)
+            mass = partial(_mass, formulation, space)
+            self.operator = Operator(LocalOperator(space, tables), fixed, create_solver, mass)
 
-    def solve(self, guess: Array | None = None) -> Array:
+    def solve(self, guess: Array | None = None) -> Approximation:
         """The solution. An iterative solver reduces the error of `guess` by its tolerance."""
         state = self.boundary_values.copy() if guess is None else self.with_boundary_values(guess)
         self.operator.solve(self.load, state, self.clock)
         self._check_compatibility()
         if anywhere(self.space.comm, not np.isfinite(state).all()):
             raise SolverError("The solution overflowed. Rescale the data, or check them.")
-        return state
+        return Approximation(
+            self.formulation,
+            self.space,
+            state,
+            self.model.quadrature,
+            self.operator_data,
+            self.operator.iterations,
+            self.clock.slowest(self.space.comm),
+        )
 
     def with_boundary_values(self, state: Array) -> Array:
         """A copy of a state with this space's Dirichlet values."""
@@ -89,34 +99,34 @@ class Discretization:
 
     def _check_assumptions(self) -> None:
         formulation, comm = self.formulation, self.space.comm
-        for check in list(formulation.assumptions):
+        for check in (check for check in formulation.checks if check not in formulation.warned):
             domain, assumption, kernel = check
-            points, message = self.assembler.points(domain, kernel, single=True), None
+            points, message = self.assembler.points(domain, kernel, bilinear=True), None
             with collective(comm):
-                for _, part, values in self.sampler.sample(kernel, points):
+                for chunk, values in self.sampler.sample(kernel, points):
                     fails = assumption.fails(*unpack(values, assumption.operands))
                     if fails.any():
-                        message = assumption.message(part.location(int(fails.argmax())))
+                        message = assumption.message(chunk.location(int(fails.argmax())))
                         break
             if anywhere(comm, message is not None):
                 message = next(text for text in comm.allgather(message) if text)
                 if assumption.fatal:
                     raise ValueError(message)
                 warn(message, AssumptionWarning)
-                formulation.assumptions.remove(check)  # One warning is enough.
+                formulation.warned.add(check)
 
     def _has_absorption(self) -> bool:
         """Whether a scalar two-field system has a term that acts on constants."""
         system, found = self.formulation.system, False
-        if not isinstance(system, TwoField) or system.u.ufl_shape:
+        if not isinstance(system, TwoFieldSystem) or system.unknowns.trial("u").ufl_shape:
             return False
         for table in self.operator.local.tables:
             terms, domain = table.integral.terms, table.integral.domain
-            own = system._field("u_hat" if domain.on_sides else "u").indices[0]
+            own = system.unknowns.field("u_hat" if domain.on_sides else "u").indices[0]
             chosen = (
                 (terms["test"] == own) & (terms["trial"] == own) & (terms["test_derivative"] == 0)
             )
-            if not domain.on_sides or domain.part is not None:
+            if not domain.on_sides or domain.region is not None:
                 found |= bool(table.values[:, terms["column"][chosen]].any())
         return anywhere(self.space.comm, found)
 
@@ -131,10 +141,14 @@ class Discretization:
                 "in double precision. Leave it out to get the solution with zero mean."
             )
         excess, scale = found
-        tolerance = (1e-7 if self.operator.left_null_space_is_exact else 1e-2) * scale
+        tolerance = scale * (
+            _BALANCED if self.operator.left_null_space_is_exact else _ROUGHLY_BALANCED
+        )
         if np.abs(excess).max() <= tolerance:
             return
-        finer = Assembler(self.space, self.sampler, replace(self.quadrature, dense=True, extra=6))
+        finer = Assembler(
+            self.space, self.sampler, replace(self.model.quadrature, dense=True, extra=6)
+        )
         better, _ = self.operator.imbalance(*self._right_side(finer)[:2]) or found
         if np.abs(better).max() > max(tolerance, 10 * np.abs(better - excess).max()):
             raise ValueError(
@@ -146,10 +160,11 @@ class Discretization:
 
 
 def _mass(formulation: Formulation, space: Space, state: Array) -> Array:
-    sampler = Sampler(space.hp, formulation.regions, (space, state))
+    sampler = Sampler(space.forest, space.degrees, formulation.regions, (space, state))
     return Assembler(space, sampler, Quadrature()).load(formulation.mass)
 
 
-def _anisotropy(formulation: Formulation, hp: HpMesh) -> float | None:
+def _anisotropy(formulation: Formulation, space: Space) -> float | None:
     kernel = formulation.anisotropy
-    return None if kernel is None else Sampler(hp, formulation.regions).largest(kernel)
+    sampler = Sampler(space.forest, space.degrees, formulation.regions)
+    return None if kernel is None else sampler.largest(kernel)

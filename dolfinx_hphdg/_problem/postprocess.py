@@ -13,7 +13,7 @@ from .._condensation.assembler import Assembler, Quadrature
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
 from .._condensation.space import Space
-from .._equations.two_field import TwoField
+from .._equations.two_field import TwoFieldSystem
 from .formulation import Formulation
 
 
@@ -21,22 +21,24 @@ def postprocess(
     formulation: Formulation, space: Space, state: Array, sampler: Sampler
 ) -> tuple[Space, Array]:
     """The state in which u is one degree higher, and fits σ. `sampler` must know the old state."""
-    system, hp = formulation.system, space.hp
-    if not isinstance(system, TwoField):
+    system, forest, degrees = formulation.system, space.forest, space.degrees
+    if not isinstance(system, TwoFieldSystem):
         raise ValueError("Post-processing needs sigma, so it is only for two-field systems.")
-    field = system._field("u")
+    field = system.unknowns.field("u")
     raised = replace(field, offset=field.offset + 1)
-    own = Space(hp, Layout([raised]))
-    element = broken_element(hp._cell.name, 1, field.components.shape)
+    own = Space.of(forest, degrees, Layout.of([raised]))
+    element = broken_element(forest.cell.name, 1, field.components.shape)
     arguments = ufl.FunctionSpace(system.mesh.ufl_domain(), element)
-    forms = system._recovery_terms(
+    forms = system.recovery_terms(
         formulation.value("sigma"),
         formulation.value("u"),
         ufl.TrialFunction(arguments),
         ufl.TestFunction(arguments),
     )
     a, L = (
-        compile_integral(hp._cell.dim, own.layout, [form], Domain(False), arity, "the coefficients")
+        compile_integral(
+            forest.cell.dim, own.layout, [form], Domain(False), arity, "the coefficients"
+        )
         for form, arity in zip(forms, (2, 1), strict=True)
     )
     assembler = Assembler(own, sampler, Quadrature())
@@ -44,6 +46,8 @@ def postprocess(
     local = LocalOperator(own, [assembler.table(integral) for integral in a], smallest_pivot=0)
     local.recover(assembler.load(L), correction)
 
-    result = Space(hp, Layout([raised if f is field else f for f in space.layout.fields]))
+    result = Space.of(
+        forest, degrees, Layout.of([raised if f is field else f for f in space.layout.fields])
+    )
     correction = own.padded(correction, range(len(field.indices)))
     return result, result.inject(space, state) + result.unpadded(correction, field.indices)

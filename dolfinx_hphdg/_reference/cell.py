@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import cache
+from functools import cache, cached_property
 
 import basix
 import numpy as np
@@ -25,6 +25,8 @@ class Cell:
         vertices: Coordinates, one row for each vertex.
         facets: The vertices of each facet.
         axes: The vertices at the unit vectors. Vertex 0 is the origin.
+        cuts: The ways to cut the cell in two, each as the edge [from, to] that it halves. A simplex
+            has one for each edge, and another cell one for each axis.
     """
 
     def __init__(self, name: str) -> None:
@@ -38,6 +40,11 @@ class Cell:
         self.facets = np.array(topology[self.dim - 1])
         self.is_simplex = len(self.vertices) == self.dim + 1
         self.axes = [1 + k if self.is_simplex else 2**k for k in range(self.dim)]
+        self.cuts = np.array(
+            list(itertools.combinations(range(self.dim + 1), 2))
+            if self.is_simplex
+            else [(0, axis) for axis in self.axes]
+        )
         self.volume = 1 / math.factorial(self.dim) if self.is_simplex else 1.0
 
     @property
@@ -91,7 +98,11 @@ class Cell:
         offsets = np.sum(normals * self.vertices[self.facets[:, 0]], axis=1)
         return offsets - np.einsum("...k,fk->...f", points, normals)
 
-    @property
+    def heights(self, jacobians: Array) -> Array:
+        """The width across each facet of the cells with these [..., coordinate, axis]."""
+        return 1 / np.linalg.norm(self.facet_normals @ np.linalg.inv(jacobians), axis=-1)
+
+    @cached_property
     def facet_normals(self) -> Array:
         """Outward normals whose length is the facet's size over its reference cell's."""
         if self.dim == 1:

@@ -1,6 +1,9 @@
-"""Sub-cells of a reference cell, and where mortars lie in it.
+"""The children of a reference cell, and the integers that stand for them.
 
-A *frame* is an affine map into a reference cell, stored as the rows origin, axis 1, axis 2, ...
+Every vertex of a child is a vertex of its parent or a midpoint between some. A *step* is the child
+as one integer: twice the coordinates of its origin and of its axes' ends are the digits of the
+step's size in base 3, the first coordinate of the origin being the lowest. The step is negative if
+the split was *conforming*, which ties the child's new vertices to its neighbours'. 0 is no step.
 """
 
 import itertools
@@ -10,29 +13,54 @@ import numpy as np
 
 from .._base.arrays import Array
 from .cell import Cell
+from .frames import compose, frames_of, identity_frames, invert
 
 
-def frames_of(shape: Cell, vertices: Array) -> Array:
-    """The frames that take the reference cell `shape` to these [..., vertex, coordinate]."""
-    origin = vertices[..., :1, :]
-    return np.concatenate([origin, vertices[..., shape.axes, :] - origin], axis=-2)
+def encode(cell: Cell, vertices: Array) -> Array:
+    """The steps to the children with these [..., vertex, coordinate]; 0 for the cell itself."""
+    steps = encode_frames(frames_of(cell, vertices))
+    return np.where(steps == encode_frames(frames_of(cell, cell.vertices)), 0, steps)
 
 
-def apply_frames(frames: Array, points: Array) -> Array:
-    """Map [..., point, coordinate] by the frames [..., row, coordinate]."""
-    return frames[..., :1, :] + points @ frames[..., 1:, :]
+def encode_frames(frames: Array) -> Array:
+    """The digits of a step, for any frames whose corners are made of 0, ½ and 1."""
+    corners = frames.copy()
+    corners[..., 1:, :] += frames[..., :1, :]
+    digits = np.rint(2 * corners).astype(np.int32)
+    return np.einsum("...vk,vk->...", digits, _powers(*frames.shape[-2:]))
 
 
-def compose(outer: Array, inner: Array) -> Array:
-    """The frames that apply `inner` and then `outer`."""
-    frames = inner @ outer[:, 1:]
-    frames[:, 0] += outer[:, 0]
+def decode(cell: Cell, steps: Array) -> Array:
+    """The frames of the children in their parents."""
+    frames = np.abs(steps)[:, None, None] // _powers(cell.dim + 1, cell.dim) % 3 / 2
+    frames[:, 1:] -= frames[:, :1]
+    frames[steps == 0] = frames_of(cell, cell.vertices)
+    return frames
+
+
+def undo(cell: Cell, steps: Array) -> Array:
+    """The frames of the parents in their children. Their entries are integers."""
+    different, which = np.unique(steps, return_inverse=True)
+    return np.rint(invert(decode(cell, different)))[which]
+
+
+def follow(cell: Cell, paths: Array) -> Array:
+    """The frames that the steps [cell][depth] lead to."""
+    frames = identity_frames(cell, len(paths)).copy()
+    for steps in paths.T:
+        moving = np.flatnonzero(steps)
+        frames[moving] = compose(frames[moving], decode(cell, steps[moving]))
     return frames
 
 
 @cache
-def children(cell: Cell) -> Array:
-    """Splits by edge midpoints, as [pattern][child][vertex][coordinate].
+def _powers(corners: int, dim: int) -> Array:
+    return 3 ** np.arange(corners * dim, dtype=np.int32).reshape(corners, dim)
+
+
+@cache
+def regular_children(cell: Cell) -> Array:
+    """Splits by all edge midpoints, as [pattern][child][vertex][coordinate].
 
     A tetrahedron has three patterns, one for each diagonal of its inner octahedron, which is the
     first edge of the last child. Other cells have one.
@@ -52,34 +80,19 @@ def children(cell: Cell) -> Array:
 
 
 @cache
-def mortar_places(cell: Cell) -> Array:
-    """Where a mortar can lie, as [facet][part][vertex][coordinate].
-
-    Part 0 is the whole facet, and the others are its children.
-    """
-    parts = cell.facet.vertices[None]
-    if cell.dim > 1:
-        parts = np.concatenate([parts, children(cell.facet)[0]])
-    frames = frames_of(cell.facet, cell.vertices[cell.facets])
-    return apply_frames(frames[:, None], parts[None])
+def cut_children(cell: Cell, cuts: tuple[int, ...]) -> Array:
+    """The children [child][vertex][coordinate] that some of `cell.cuts` make, one after another."""
+    children = [cell.vertices]
+    for cut in cuts:
+        ends = cell.vertices[cell.cuts[cut]]
+        children = [half for child in children for half in _halves(cell, child, ends)]
+    return np.array(children)
 
 
-@cache
-def symmetries(shape: Cell) -> Array:
-    """The orders of a facet's vertices that describe the same facet."""
-    orders = itertools.permutations(range(len(shape.vertices)))
-    return np.array([o for o in orders if shape.is_simplex or o[0] + o[3] == 3])
-
-
-@cache
-def embeddings(cell: Cell) -> Array:
-    """The frame of every mortar place in every vertex order, then its scaled outward normal.
-
-    Row ``(facet * parts + part) * len(symmetries) + symmetry`` holds one embedding.
-    """
-    places = mortar_places(cell)
-    frames = frames_of(cell.facet, places[:, :, symmetries(cell.facet)])
-    share = np.where(np.arange(places.shape[1]) == 0, 1, 0.5 ** (cell.dim - 1))
-    normals = cell.facet_normals[:, None, None, None] * share[:, None, None, None]
-    normals = np.broadcast_to(normals, (*frames.shape[:3], 1, cell.dim))
-    return np.concatenate([frames, normals], axis=3).reshape(-1, cell.dim + 1, cell.dim).copy()
+def _halves(cell: Cell, child: Array, ends: Array) -> list[Array]:
+    if not cell.is_simplex:
+        return [np.where(ends[1] > 0, (child + end) / 2, child) for end in ends]
+    is_end = np.all(child == ends[:, None], axis=2)
+    if not is_end.any(axis=1).all():  # An earlier cut has left this child without the edge.
+        return [child]
+    return [np.where(moved[:, None], ends.mean(axis=0), child) for moved in is_end[::-1]]

@@ -8,12 +8,15 @@ import numpy as np
 from .._base.arrays import Array, distinct
 from .._kernels import Struct
 from .cell import Cell
-from .splitting import apply_frames, embeddings
+from .frames import apply_frames
+from .mortars import embeddings
+
+_ZERO = 1e-11  # Far below any true entry of a derivative matrix, and above its round-off
 
 
 def _clean(matrix: Array) -> Array:
     """Make exact the zeros of orthogonality, so that a constant has no gradient at all."""
-    matrix[np.abs(matrix) < 1e-11] = 0
+    matrix[np.abs(matrix) < _ZERO] = 0
     return matrix
 
 

@@ -44,15 +44,15 @@ class _Blocks:
 
     @cached_property
     def _relaxation(self) -> Struct:
-        offsets, order = offsets_of(self._sizes**2), None
+        offsets, sequence = offsets_of(self._sizes**2), None
         if self._downwind:
-            order = np.empty(len(self._sizes), dtype=np.int32)
-            call("hdg_downwind_order", self._matrix, order)
+            sequence = np.empty(len(self._sizes), dtype=np.int32)
+            call("hdg_downwind_sequence", self._matrix, sequence)
         inverses = np.zeros(offsets[-1])
         relaxation = Struct(
             "hdg_relaxation",
             **self._members,
-            order=order,
+            sequence=sequence,
             inverses=inverses,
             inverse_offset=offsets,
         )

@@ -13,6 +13,11 @@ from .._base.parallel import anywhere, largest
 from . import methods
 from .matrix import TraceMatrix
 
+_NO_DIGITS = 0.3  # The relative residual for random data that only a singular matrix leaves
+_REFINEMENTS = 6  # A factorisation that gains three digits a step is done by then.
+_AIM, _ENOUGH = 1e-14, 1e-11  # Backward errors: a few round-offs, and what to settle for later
+_CONSISTENT = 1e-7  # The relative residual up to which a singular system counts as solved
+
 
 class SingularError(SolverError):
     """The trace matrix is singular to working precision."""
@@ -64,7 +69,7 @@ class CheckedKSP:
             # Round-off hides a zero pivot, but a singular matrix cannot solve for random data.
             rhs = self._random_rhs()
             self.round_off = self._size(self._residual(rhs, self._apply(rhs, False), False))
-            if self.round_off > 0.3:
+            if self.round_off > _NO_DIGITS:
                 raise SingularError()
 
     def solve(self, rhs: Array, transposed: bool) -> Array:
@@ -73,11 +78,13 @@ class CheckedKSP:
         self.iterations = self._ksp.getIterationNumber()
         if self._ksp.getType() != "preonly":
             return x
-        for step in range(6):
+        for step in range(_REFINEMENTS):
             residual = self._residual(rhs, x, transposed)
             error = self._size(residual)
-            if error <= (1e-14 if step < 3 else 1e-11) * largest(self._comm, np.abs(x)):
-                if self._method is methods.regularized and error > 1e-7 * self._size(rhs):
+            if error <= (_AIM if 2 * step < _REFINEMENTS else _ENOUGH) * largest(
+                self._comm, np.abs(x)
+            ):
+                if self._method is methods.regularized and error > _CONSISTENT * self._size(rhs):
                     raise SingularError()
                 return x
             x = x + self._apply(residual, transposed)

@@ -3,17 +3,19 @@
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import Array, number_keys, offsets_of, ranges
-from .._base.parallel import anywhere, reduce
+from .._base.arrays import Array, number_keys, offsets_of, ranges, scramble
+from .._base.parallel import Groups, all_reduce, anywhere
 from .._condensation.space import Space
-from .._mesh.names import Numbering, scramble, set_names
-from .._reference.splitting import embeddings
+from .._mesh.names import set_names
+from .._reference.mortars import embeddings
 from .matrix import TraceMatrix
+
+_SOFT = 20  # The contrast from which one coarse unknown for both materials costs iterations
 
 
 def _vertex_modes(space: Space) -> Array:
     """The mortar's vertex shape functions as [mode][vertex]."""
-    facet = space.hp._cell.facet
+    facet = space.forest.cell.facet
     points, weights = facet.quadrature(2)
     modes = facet.tabulate(1, points)[0].T @ (weights[:, None] * facet.vertex_weights(points))
     return np.where(np.abs(modes) > 1e-14, modes, 0)
@@ -21,12 +23,15 @@ def _vertex_modes(space: Space) -> Array:
 
 def _mortar_coordinates(space: Space) -> Array:
     """The vertices of the owned mortars as [mortar][vertex][coordinate]."""
-    cell, skeleton = space.hp._cell, space.skeleton
+    cell, skeleton = space.forest.cell, space.skeleton
     frames = embeddings(cell)[:, :-1]
-    shape = space.hp._geometry.shape_functions(frames[:, :1] + cell.facet.vertices @ frames[:, 1:])
+    shape = space.forest.geometry.shape_functions(
+        frames[:, :1] + cell.facet.vertices @ frames[:, 1:]
+    )
     sides = skeleton.mortar_sides[: skeleton.num_owned, 0]
     return (
-        shape[skeleton.side_embedding[sides]] @ space.hp._geometry.nodes[skeleton.side_cell[sides]]
+        shape[skeleton.side_embedding[sides]]
+        @ space.forest.geometry.nodes[skeleton.side_cell[sides]]
     )
 
 
@@ -37,9 +42,9 @@ def _trace_components(space: Space) -> range:
 def linear_traces(space: Space) -> Array:
     """1 and each coordinate in each trace component, as [owned trace unknown][function]."""
     modes, x = _vertex_modes(space), _mortar_coordinates(space)
-    sums = reduce(space.comm, [*x.sum(axis=(0, 1)), x.shape[0] * x.shape[1]])
+    sums = all_reduce(space.comm, [*x.sum(axis=(0, 1)), x.shape[0] * x.shape[1]])
     x = x - sums[:-1] / sums[-1]
-    x /= np.sqrt(reduce(space.comm, np.sum(x**2)) / sums[-1])
+    x /= np.sqrt(all_reduce(space.comm, np.sum(x**2)) / sums[-1])
     coefficients = modes @ np.concatenate([np.ones((*x.shape[:2], 1)), x], axis=2)
     components = _trace_components(space)
     result = np.zeros((space.owned.stop - space.owned.start, len(components), x.shape[2] + 1))
@@ -58,7 +63,8 @@ def prolongation(trace: TraceMatrix) -> tuple[PETSc.Mat, Array | None]:
     """
     space, modes = trace.space, _vertex_modes(trace.space)
     owned, size, corners = space.skeleton.num_owned, len(_trace_components(space)), modes.shape[1]
-    numbering = Numbering(space.comm, _coarse_names(trace)[:owned].ravel())
+    vertices = Groups(space.comm, _coarse_names(trace)[:owned].ravel())
+    numbers, mine = vertices.numbers()
     starts = [
         space.extents(c, slice(owned))[0] - space.owned.start for c in _trace_components(space)
     ]
@@ -66,16 +72,17 @@ def prolongation(trace: TraceMatrix) -> tuple[PETSc.Mat, Array | None]:
     values = np.empty(columns.shape, dtype=PETSc.ScalarType)
     lengths = np.zeros(len(trace.fixed), dtype=np.int32)
     for k, first in enumerate(starts):
-        free = ~numbering.anywhere(np.repeat(trace.fixed[first], corners)).reshape(owned, corners)
+        is_fixed = vertices.merge(np.repeat(trace.fixed[first], corners), np.logical_or)
+        free = ~is_fixed.reshape(owned, corners)
         for mode, weights in enumerate(modes):
-            columns[:, k, mode] = size * numbering.numbers.reshape(owned, corners) + k
+            columns[:, k, mode] = size * numbers.reshape(owned, corners) + k
             values[:, k, mode], lengths[first + mode] = free * weights, corners
     csr = (offsets_of(lengths).astype(PETSc.IntType), columns.ravel(), values.ravel())
-    sizes = (trace.sizes[0], (size * len(numbering.mine), None))
+    sizes = (trace.sizes[0], (size * len(mine), None))
     matrix = PETSc.Mat().createAIJ(sizes, bsize=(1, size), csr=csr, comm=space.comm)
-    if size != space.hp._cell.dim:
+    if size != space.forest.cell.dim:
         return matrix, None
-    return matrix, _mortar_coordinates(space).reshape(-1, size)[numbering.mine]
+    return matrix, _mortar_coordinates(space).reshape(-1, size)[mine]
 
 
 def _coarse_names(trace: TraceMatrix) -> Array:
@@ -86,9 +93,9 @@ def _coarse_names(trace: TraceMatrix) -> Array:
     through cells that are not far softer than their neighbours.
     """
     skeleton, names = trace.space.skeleton, trace.space.skeleton.mortar_vertices
-    stiffest = skeleton.reduce(trace.side_stiffness, np.maximum)[skeleton.side_mortar]
-    is_soft = trace.side_stiffness < stiffest / 20
-    if trace.asymmetry > 0.3 or not anywhere(skeleton.comm, is_soft):
+    stiffest = skeleton.across(trace.side_stiffness, np.maximum)[skeleton.side_mortar]
+    is_soft = trace.side_stiffness < stiffest / _SOFT
+    if trace.is_convective or not anywhere(skeleton.comm, is_soft):
         return names
     mortars, cells = skeleton.side_mortar[~is_soft], skeleton.side_cell[~is_soft]
     corners = scramble(names[mortars]) + cells.astype(np.uint64)[:, None]

@@ -14,6 +14,8 @@ from .._condensation.space import Space
 from .._kernels import BLOCK, Struct, call
 
 _MOST = np.iinfo(np.int32).max
+_SYMMETRIC = 1e-11  # An asymmetry that the elimination's round-off can cause
+_CONVECTIVE = 0.3  # The asymmetry at a cell Péclet number of about 1
 
 
 def check_size(space: Space) -> None:
@@ -59,12 +61,12 @@ class TraceMatrix:
         mortars[:, 1] = np.diff(space.mortar_offset)
         self._side_blocks = mortars.view(np.int64)[skeleton.side_mortar, 0].view(BLOCK)
 
-        # A cell's rows for a mortar that another rank owns will travel there as one dense strip.
+        # A cell's rows for a mortar that another rank owns will travel there as one dense array.
         owners = skeleton.mortar_rank[owned:]
         cells = skeleton.side_cell[skeleton.mortar_sides[owned:, 0]]
         counts = skeleton.side_start[cells + 1] - skeleton.side_start[cells]
         blocks = self._side_blocks[ranges(skeleton.side_start[cells], counts)]
-        self._strip_sizes = mortars[owned:, 1] * np.diff(
+        self._remote_sizes = mortars[owned:, 1] * np.diff(
             offsets_of(blocks["size"])[offsets_of(counts)]
         )
         heads = Router(comm, owners).send(np.stack([mortars[owned:, 0], counts], axis=1))
@@ -73,7 +75,7 @@ class TraceMatrix:
         self._remote = (len(rows), rows, offsets_of(heads[:, 1]), blocks)
 
         elements = np.append(skeleton.side_cell, np.int32(-1))[skeleton.mortar_sides[:owned]]
-        elements[rows, 1] = len(space.hp.degrees) + np.arange(len(rows))
+        elements[rows, 1] = len(space.degrees) + np.arange(len(rows))
         start = np.append(skeleton.side_start[:-1], len(self._side_blocks) + self._remote[2])
         room = np.sum(np.diff(skeleton.side_start).astype(np.int64) ** 2) + len(blocks)
         self.members: dict[str, Any] = {
@@ -93,23 +95,29 @@ class TraceMatrix:
         return Struct("hdg_matrix", **(self.members | changes))
 
     def fill(self, local: LocalOperator, load: Array, state: Array) -> Array:
-        """Add up the Schur complements. Returns what `local.reduce` does, from the same sweep."""
+        """Add up the Schur complements. Returns what `local.condense` does, from the same sweep."""
         space, skeleton = self.space, self.space.skeleton
-        strips, magnitude = np.empty(self._strip_sizes.sum()), np.zeros(len(self._local_fixed))
-        rhs, asymmetry = local.reduce(
+        remote_rows, magnitude = (
+            np.empty(self._remote_sizes.sum()),
+            np.zeros(len(self._local_fixed)),
+        )
+        rhs, asymmetry = local.condense(
             load,
             state,
             matrix=self.struct(),
             side_blocks=self._side_blocks,
             fixed=self._local_fixed,
-            strips=strips,
-            strip_offset=offsets_of(self._strip_sizes),
+            remote_rows=remote_rows,
+            remote_offset=offsets_of(self._remote_sizes),
             magnitude=magnitude,
             side_stiffness=self.side_stiffness,
         )
-        owners = np.repeat(skeleton.mortar_rank[skeleton.num_owned :], self._strip_sizes)
+        owners = np.repeat(skeleton.mortar_rank[skeleton.num_owned :], self._remote_sizes)
         call(
-            "hdg_add_strips", self.struct(), *self._remote, Router(space.comm, owners).send(strips)
+            "hdg_add_remote_rows",
+            self.struct(),
+            *self._remote,
+            Router(space.comm, owners).send(remote_rows),
         )
         skeleton.combine(magnitude, np.add, space.mortar_offset - space.traces.start)
         self.magnitude = np.where(magnitude > 0, magnitude, 1)[: len(self.fixed)]
@@ -120,7 +128,12 @@ class TraceMatrix:
     @property
     def symmetric(self) -> bool:
         """Whether it is symmetric but for round-off."""
-        return self.asymmetry < 1e-11
+        return self.asymmetry < _SYMMETRIC
+
+    @property
+    def is_convective(self) -> bool:
+        """Whether convection dominates diffusion in some cell."""
+        return self.asymmetry > _CONVECTIVE
 
     def add_diagonal(self, diagonal: Array) -> None:
         """Add to the diagonal."""
@@ -132,15 +145,17 @@ class TraceMatrix:
 
     def _aij(self, modes: int | None) -> PETSc.Mat:
         """With `modes`, only the entries among so many modes of each component."""
-        parts = [self._rows(owned, modes) for owned in (True, False)[: self.space.comm.size]]
-        arrays = parts[0] if len(parts) == 1 else tuple(parts)
+        blocks_by_owner = [
+            self._rows(owned, modes) for owned in (True, False)[: self.space.comm.size]
+        ]
+        arrays = blocks_by_owner[0] if len(blocks_by_owner) == 1 else tuple(blocks_by_owner)
         matrix = PETSc.Mat().createAIJWithArrays(self.sizes, arrays, comm=self.space.comm)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         return matrix
 
     def galerkin(self, linear: PETSc.Mat) -> PETSc.Mat:
         """Pᵀ A P, for a P that has entries only in the rows of the linear modes."""
-        product = self._aij(self.space.hp._cell.facet.num_modes(1)).ptap(linear)
+        product = self._aij(self.space.forest.cell.facet.num_modes(1)).ptap(linear)
         return product.duplicate(copy=True)  # The product itself holds on to its factors.
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Array
-from .._base.parallel import anywhere, largest, reduce
+from .._base.parallel import all_reduce, anywhere, largest
 from .block_matrix import block_matrix
 from .linear_functions import prolongation
 from .matrix import TraceMatrix
@@ -21,13 +21,16 @@ Method = Callable[[PETSc.KSP, TraceMatrix, bool], Options]
 # By dimension, the sizes up to which factoring is faster.
 _DIRECT_UP_TO = {1: np.inf, 2: 30_000, 3: 5_000}
 _DIRECT_COARSE_UP_TO = {1: np.inf, 2: 80_000, 3: 4_000}  # Divided by the number of ranks
-_ROUND_OFF_UP_TO = 80_000
-_MAX_ANISOTROPY = 100
+_ROUND_OFF_UP_TO = 80_000  # Unknowns for which the last digits take a fraction of a second
+_MAX_ANISOTROPY = 100  # Iterations grow with its root, and above this factoring is faster.
+_SHIFT = 1e-12  # Well above round-off, and below the eigenvalues that matter
+_ONE_WAY = 0.9  # The asymmetry of pure transport is 1.
+_DIFFUSIVE = 5  # About the domain's Péclet number, above which aggregation stops converging
 
 
 def choose(trace: TraceMatrix, anisotropy: Callable[[], float | None]) -> Method:
     """The fastest method that can be foreseen. `anisotropy` gives None unless elliptic."""
-    space, dim = trace.space, trace.space.hp._cell.dim
+    space, dim = trace.space, trace.space.forest.cell.dim
     is_scalar = space.layout.num_components == space.layout.num_cell_components + 1
     if space.num_dofs <= _DIRECT_UP_TO[dim] or (dim == 2 and not is_scalar):
         return direct
@@ -35,7 +38,7 @@ def choose(trace: TraceMatrix, anisotropy: Callable[[], float | None]) -> Method
     if ratio is not None and ratio <= _MAX_ANISOTROPY and not _has_constant_mortars(trace):
         return multigrid
     # In 2D factoring is cheap, and a flow that circulates defeats the sweep.
-    is_transport = space.layout.num_components == 2 and trace.asymmetry > 0.9
+    is_transport = space.layout.num_components == 2 and trace.asymmetry > _ONE_WAY
     return downwind if ratio is None and is_transport and dim == 3 else direct
 
 
@@ -46,14 +49,13 @@ def tolerance(trace: TraceMatrix) -> float:
     """
     if trace.space.num_dofs <= _ROUND_OFF_UP_TO:
         return 1e-14
-    hp = trace.space.hp
-    least = _cells_across(trace) ** -(largest(hp._comm, hp.degrees) + 1)
+    least = _cells_across(trace) ** -(largest(trace.space.comm, trace.space.degrees) + 1)
     return float(np.clip(least / 1000, 1e-13, 1e-10))
 
 
 def _cells_across(trace: TraceMatrix) -> float:
-    hp = trace.space.hp
-    return reduce(hp._comm, len(hp.degrees)) ** (1 / hp._cell.dim)
+    forest = trace.space.forest
+    return all_reduce(forest.comm, forest.num_cells) ** (1 / forest.cell.dim)
 
 
 def _has_constant_mortars(trace: TraceMatrix) -> bool:
@@ -72,7 +74,7 @@ def regularized(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options
     """MUMPS on a slightly shifted matrix. Refinement then solves a singular, consistent system."""
     matrix = trace.aij(transposed)
     shifted, shift = matrix.duplicate(copy=True), matrix.createVecLeft()
-    shift.array[:] = 1e-12 * trace.magnitude
+    shift.array[:] = _SHIFT * trace.magnitude
     shifted.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
     ksp.setOperators(matrix, shifted)
     return _mumps(trace)
@@ -84,7 +86,7 @@ def _mumps(trace: TraceMatrix) -> Options:
         "pc_type": "cholesky" if trace.symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
         # The AMF ordering in 2D, and MUMPS's own choice in 3D
-        "mat_mumps_icntl_7": 2 if trace.space.hp._cell.dim < 3 else 7,
+        "mat_mumps_icntl_7": 2 if trace.space.forest.cell.dim < 3 else 7,
         # CheckedKSP scales instead. MUMPS's own scaling can write past the end of a work array.
         "mat_mumps_icntl_8": 0,
         "mat_mumps_icntl_14": 100,  # Room for the fill that pivoting adds
@@ -113,7 +115,7 @@ def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     offsets = space.layout.offsets[space.layout.num_cell_components :]
     if _has_constant_mortars(trace) or np.ptp(offsets) > 0:
         raise ValueError('pc_type "mg" needs trace fields of one degree, which is at least 1.')
-    ksp.setOperators(block_matrix(trace, transposed, downwind=trace.asymmetry > 0.3))
+    ksp.setOperators(block_matrix(trace, transposed, downwind=trace.is_convective))
     interpolation, x = prolongation(trace)
     coarse = trace.galerkin(interpolation)
     if transposed:
@@ -128,8 +130,8 @@ def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     pc.setMGInterpolation(1, interpolation)
     pc.getMGCoarseSolve().setOperators(coarse)
     # Aggregation needs diffusion to dominate on the scale of the domain.
-    has_diffusion = trace.asymmetry * _cells_across(trace) < 5
-    is_large = coarse.getSize()[0] * space.comm.size > _DIRECT_COARSE_UP_TO[space.hp._cell.dim]
+    has_diffusion = trace.asymmetry * _cells_across(trace) < _DIFFUSIVE
+    is_large = coarse.getSize()[0] * space.comm.size > _DIRECT_COARSE_UP_TO[space.forest.cell.dim]
     on_coarse = _aggregation(coarse, x) if is_large and has_diffusion else _mumps(trace)
     return {
         **_iteration(trace, 200),

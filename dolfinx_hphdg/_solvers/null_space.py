@@ -7,12 +7,13 @@ from mpi4py import MPI
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.parallel import reduce
+from .._base.parallel import all_reduce
 from .block_matrix import block_matrix
 from .linear_functions import linear_traces
 from .matrix import TraceMatrix
 
-_NULL = 1e-12
+_NULL = 1e-12  # A scaled image this small is the round-off of the condensed matrices.
+_DEPENDENT = 1e-8  # The root of round-off, for singular values of the candidates
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def _singular_values(comm: MPI.Intracomm, tall: Array) -> tuple[Array, Array]:
 def _whitening(comm: MPI.Intracomm, tall: Array) -> Array:
     """The matrix that makes the columns orthonormal and drops dependent ones."""
     values, directions = _singular_values(comm, tall)
-    keep = values > 1e-8 * values[0]
+    keep = values > _DEPENDENT * values[0]
     return directions[keep].T / values[keep]
 
 
@@ -79,6 +80,6 @@ def _choose_pins(comm: MPI.Intracomm, traces: Array, magnitude: Array) -> Array:
         if comm.rank == owner:
             row = rest[sizes.argmax()].copy()
             pins[sizes.argmax(), k] = magnitude[sizes.argmax()]
-        row = reduce(comm, row)
+        row = all_reduce(comm, row)
         rest -= np.outer(rest[:, k], row / row[k])
     return pins

@@ -10,11 +10,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Array
-from .._base.parallel import anywhere, largest, reduce
+from .._base.parallel import all_reduce, anywhere, largest
 from .._condensation.local import LocalOperator
 from .matrix import TraceMatrix
 from .null_space import NullSpace, remove_null_space
 from .trace_solver import TraceSolver
+
+_HARMLESS = 1e-6  # Three steps of inverse iteration leave less than this of the regular modes.
+_NULL_SPACE_NOISE = 1e-5  # A floor for the computed null vectors, where they should be zero
 
 
 class Clock:
@@ -32,7 +35,7 @@ class Clock:
 
     def slowest(self, comm: MPI.Intracomm) -> dict[str, float]:
         """The seconds of the slowest rank."""
-        seconds = reduce(comm, list(self.seconds.values()), MPI.MAX).tolist()
+        seconds = all_reduce(comm, list(self.seconds.values()), MPI.MAX).tolist()
         return dict(zip(self.seconds, seconds, strict=True))
 
 
@@ -68,7 +71,7 @@ class Operator:
             if self._solver is None:
                 rhs = self._create_solver(load, state)
             else:
-                rhs = self.local.reduce(load, state, transposed)[0]
+                rhs = self.local.condense(load, state, transposed)[0]
         if self._null is not None:
             with clock.phase("solve"):
                 left = self._right if transposed else self._left
@@ -76,7 +79,7 @@ class Operator:
                 load = (
                     load - np.linalg.solve(self._products(left, self._means), excess) @ self._means
                 )
-                rhs = self.local.reduce(load, state, transposed)[0]
+                rhs = self.local.condense(load, state, transposed)[0]
         self._finish(load, rhs, state, clock, transposed)
         self._remove_means(state, transposed)
 
@@ -91,7 +94,7 @@ class Operator:
         state = self._spread(traces, np.zeros(self.space.size))
         self.local.recover(np.zeros(self.space.size), state)
         self._remove_means(state, False)
-        return largest(self.space.comm, np.abs(state[self.space.cells])) < 1e-6
+        return largest(self.space.comm, np.abs(state[self.space.cells])) < _HARMLESS
 
     def release(self) -> None:
         """Free the trace matrix and its factors."""
@@ -101,10 +104,10 @@ class Operator:
         """How far the data are from compatible with the null space, and how large they are."""
         if self._null is None:
             return None
-        residual = self.local.residual(load, self._fixed_part(state))
+        residual = self.local.residual(load, self._boundary_values(state))
         residual[self.space.traces][self.fixed] = 0
         sizes = np.abs(self._left)
-        sizes += 1e-5 * largest(self.space.comm, sizes)  # The null space has round-off of its own.
+        sizes += _NULL_SPACE_NOISE * largest(self.space.comm, sizes)
         scale = self._products(sizes, np.abs(residual[None])).max()
         return self._products(self._left, residual[None])[:, 0], float(scale)
 
@@ -113,14 +116,14 @@ class Operator:
         """Whether compatible data are compatible on any mesh, but for quadrature."""
         return self._null is not None and (self._null.transposed or self.is_symmetric)
 
-    def _fixed_part(self, state: Array) -> Array:
-        part = np.zeros_like(state)
-        part[self.space.traces][self.fixed] = state[self.space.traces][self.fixed]
-        return part
+    def _boundary_values(self, state: Array) -> Array:
+        values = np.zeros_like(state)
+        values[self.space.traces][self.fixed] = state[self.space.traces][self.fixed]
+        return values
 
     def _products(self, first: Array, second: Array) -> Array:
         """Those of states with loads, or of loads with states."""
-        return reduce(self.space.comm, first @ second.T)
+        return all_reduce(self.space.comm, first @ second.T)
 
     def _finish(
         self, load: Array, rhs: Array, state: Array, clock: Clock, transposed: bool

@@ -12,6 +12,8 @@ from . import methods
 from .checked_ksp import CheckedKSP, SingularError
 from .matrix import TraceMatrix
 
+_WORTH_A_WARNING = 1e-5  # The relative round-off error that an engineer's tolerance would notice
+
 
 @dataclass
 class Settings:
@@ -52,7 +54,7 @@ class TraceSolver:
         self.iterations = 0
 
     def solve(self, rhs: Array, transposed: bool, is_harmless: Callable[[Array], bool]) -> Array:
-        """The owned part of the solution for the owned part of a right-hand side.
+        """The owned rows of the solution for those of a right-hand side.
 
         A singular matrix is accepted if `is_harmless` says so of its null vectors.
         """
@@ -76,7 +78,7 @@ class TraceSolver:
     def _warn_of_round_off(self, is_harmless: Callable[[Array], bool]) -> None:
         for solver in self._solvers.values():
             error, solver.round_off = solver.round_off, 0.0
-            if error > 1e-5 and not is_harmless(solver.weakest_mode()):
+            if error > _WORTH_A_WARNING and not is_harmless(solver.weakest_mode()):
                 warn(
                     "The trace system is nearly singular, so round-off may cause a relative error "
                     f"of {error:.0e}. The usual causes are extreme jumps in a coefficient, and a "

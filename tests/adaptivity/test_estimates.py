@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.mesh import create_rectangle
-from meshes import WORLD, random_hp, scrambled, side_tags, unit
+from meshes import WORLD, forest_of, random_hp, scrambled, side_tags, unit
 
 import dolfinx_hphdg as hdg
 
@@ -147,7 +147,9 @@ def test_trust_with_a_layer_that_the_mesh_cannot_see(atol, by_reaction):
     errors = result.solution.eval(1 - depth[:, None]) - np.exp(-depth / width)
     assert result.converged
     assert np.sqrt(np.trapezoid(errors**2, depth)) < 2 * atol
-    assert (result.solution.hp_mesh._geometry.diameters.min() < 100 * width) == (atol < width**0.5)
+    assert (forest_of(result.solution.hp_mesh).geometry.diameters.min() < 100 * width) == (
+        atol < width**0.5
+    )
 
 
 @pytest.mark.parametrize(("width", "rtol"), [(0.1, 1e-3), (0.013, 1e-2)])

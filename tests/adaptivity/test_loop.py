@@ -175,4 +175,4 @@ def test_the_jump_indicator():
     problem = hdg.Problem(system, [hdg.Dirichlet(3, lambda x: np.isclose(x[0], 0))])
     result = adapt(problem, degree=0, max_cycles=1, indicator=hdg.JumpIndicator())
     left = centres(result.solution.hp_mesh)[:, 0] < 0.5
-    assert result.solution._indicators == pytest.approx(np.sqrt(9 + 4 * left))
+    assert result.indicators.x.array[: len(left)] == pytest.approx(np.sqrt(9 + 4 * left))

@@ -7,6 +7,7 @@ import ufl
 from meshes import CELLS, DIMENSION, curved, random_hp, scrambled, unit
 
 import dolfinx_hphdg as hdg
+from dolfinx_hphdg._api.wrapping import unwrap
 from dolfinx_hphdg._compiler.integrals import Domain
 from dolfinx_hphdg._compiler.kernel import compile_values
 from dolfinx_hphdg._kernels import lib
@@ -66,7 +67,7 @@ def test_linear_functions_on_refined_curved_cells(cell):
     assert solution.l2_error(u) < 1e-11
 
 
-@pytest.mark.parametrize("instructions", [lib.HDG_PORTABLE, lib.HDG_AVX2])
+@pytest.mark.parametrize("instructions", [lib.HDG_AVX2, lib.HDG_AVX512])
 def test_instruction_sets_agree(instructions):
     mesh = scrambled("quadrilateral", 3)
     u, hp = exact.smooth(mesh), random_hp(mesh, 3, (1, 9))
@@ -78,10 +79,13 @@ def test_instruction_sets_agree(instructions):
         )
         return problem.solve(hp_mesh=hp).l2_error(u), elastic.solve(5).l2_error(0)
 
-    widest = errors()
-    lib.hdg_select_instructions(instructions)
     try:
-        assert errors() == pytest.approx(widest, rel=1e-8)
+        assert lib.hdg_select_instructions(lib.HDG_PORTABLE) == lib.HDG_PORTABLE
+        portable = errors()
+        if lib.hdg_select_instructions(instructions) != instructions:
+            pytest.skip("This processor lacks the instruction set.")
+        assert errors() == pytest.approx(portable, rel=1e-8)
+        assert errors() != portable  # Other code rounds otherwise.
     finally:
         lib.hdg_select_instructions(lib.HDG_AVX512)
 
@@ -103,11 +107,12 @@ def test_conservation(cell, fields):
     solution = problem.solve(hp_mesh=random_hp(mesh, 5, (1, 3), 1))
     assert solution.integrate(problem.system.flux * problem.ds) == pytest.approx(4 / 3, rel=1e-11)
 
-    known = dict(zip(problem.system._trials, problem._formulation.known, strict=True))
-    known[problem.system.u_hat] = problem._formulation.value("u_hat")
+    formulation = unwrap(problem).formulation
+    known = dict(zip(formulation.system.unknowns.trials, formulation.known, strict=True))
+    known[problem.system.u_hat] = formulation.value("u_hat")
     flux = compile_values(dim, [ufl.replace(problem.system.flux, known)], "the flux")
-    assembler, skeleton = solution._assembler(), solution.hp_mesh._skeleton
+    assembler, skeleton = unwrap(solution).assembler(), unwrap(solution).space.skeleton
     outflow = assembler.integrals(Domain(True), flux)
     produced = assembler.integrals(Domain(False), compile_values(dim, [source], "the source"))
     assert skeleton.sum_by_cell(outflow) == pytest.approx(produced, abs=1e-12)
-    assert skeleton.reduce(outflow)[skeleton.mortar_rank >= 0] == pytest.approx(0, abs=1e-11)
+    assert skeleton.across(outflow)[skeleton.mortar_rank >= 0] == pytest.approx(0, abs=1e-11)

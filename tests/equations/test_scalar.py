@@ -8,7 +8,9 @@ from dolfinx import fem
 from meshes import (
     CELLS,
     DIMENSION,
+    centres,
     curved,
+    forest_of,
     hanging_family,
     quarter_annulus,
     scrambled,
@@ -65,8 +67,8 @@ def test_diffusion_rates(cell, degree):
 def test_rates_with_hanging_nodes_and_mixed_degrees(cell, create):
     degree, errors = 2 if DIMENSION[cell] < 3 else 1, []
     for hp in hanging_family(cell, SIZES[DIMENSION[cell]], degree):
-        u = exact.smooth(hp._start)
-        errors.append(create(hp._start, u).solve(hp_mesh=hp).l2_error(u))
+        u = exact.smooth(forest_of(hp).start.mesh)
+        errors.append(create(forest_of(hp).start.mesh, u).solve(hp_mesh=hp).l2_error(u))
     assert exact.rate(errors) > degree + 0.75
 
 
@@ -82,7 +84,7 @@ def test_rates_on_a_curved_annulus(cell, geometry):
         u = (x**2 + y**2 - 1) * (x**2 + y**2 - 4) * x * y
         system = hdg.systems.diffusion(mesh, source=-ufl.div(ufl.grad(u)))
         hp = hdg.HpMesh(mesh, geometry)
-        hp = hp.refine(hp._geometry.centres[:, 0] > hp._geometry.centres[:, 1])
+        hp = hp.refine(centres(hp)[:, 0] > centres(hp)[:, 1])
         errors.append(hdg.Problem(system, [hdg.Dirichlet(0)]).solve(hp_mesh=hp).l2_error(u))
     assert exact.rate(errors) > geometry + 0.75
 

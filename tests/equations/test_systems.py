@@ -6,9 +6,19 @@ import exact
 import numpy as np
 import pytest
 import ufl
-from meshes import DIMENSION, hanging_family, random_hp, scrambled, side_tags, tags_by, unit
+from meshes import (
+    DIMENSION,
+    forest_of,
+    hanging_family,
+    random_hp,
+    scrambled,
+    side_tags,
+    tags_by,
+    unit,
+)
 
 import dolfinx_hphdg as hdg
+from dolfinx_hphdg._api.wrapping import unwrap
 from dolfinx_hphdg._equations import stabilization
 
 
@@ -95,7 +105,7 @@ def test_rates(create, cell):
     sizes, degree = ((8, 16), 2) if DIMENSION[cell] < 3 else ((2, 4), 2)
     errors = []
     for hp in hanging_family(cell, sizes, degree):
-        problem, u = create(hp._start)
+        problem, u = create(forest_of(hp).start.mesh)
         errors.append(problem.solve(hp_mesh=hp).l2_error(u))
     assert exact.rate(errors) > degree + (0.5 if create in (acoustics, coupled_waves) else 0.75)
 
@@ -111,10 +121,11 @@ def test_general_stabilization_equals_the_closed_form(b):
 
 
 def as_general(system, **options):
+    inner = unwrap(system)
+    data = system.mesh, inner.coefficients.A, inner.coefficients.G, inner.coefficients.f
     if isinstance(system, hdg.OneField):
-        return hdg.OneField(system.mesh, system._A, system._G, system._f)
-    count = system._compliance.ufl_shape[0]
-    return hdg.TwoField(system.mesh, system._A, system._G, system._f, num_sigma=count, **options)
+        return hdg.OneField(*data)
+    return hdg.TwoField(*data, num_sigma=inner.blocks.compliance.ufl_shape[0], **options)
 
 
 def scalar(mesh, mode):

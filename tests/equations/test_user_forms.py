@@ -7,7 +7,7 @@ import ufl
 import uncondensed
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import exterior_facet_indices
-from meshes import SELF, hanging_family, random_hp, scrambled, side_tags, tags_by, unit
+from meshes import SELF, forest_of, hanging_family, random_hp, scrambled, side_tags, tags_by, unit
 from ufl import dot, grad, inner
 
 import dolfinx_hphdg as hdg
@@ -113,8 +113,10 @@ def test_a_regularised_pressure_keeps_its_digits():
 def test_rates_with_cell_degrees_and_hanging_nodes():
     errors = []
     for hp in hanging_family("quadrilateral", (4, 8), 2):
-        u = exact.smooth(hp._start)
-        *_, a, L = interior_penalty(hp._start, 1, u, hdg.CellDegree(hp._start))
+        u = exact.smooth(forest_of(hp).start.mesh)
+        *_, a, L = interior_penalty(
+            forest_of(hp).start.mesh, 1, u, hdg.CellDegree(forest_of(hp).start.mesh)
+        )
         problem = hdg.Problem.from_forms(a, L, [hdg.Dirichlet(u)], cell_boundaries=1)
         errors.append(problem.solve(hp_mesh=hp).l2_error(u))
     assert exact.rate(errors) > 2.8

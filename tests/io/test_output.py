@@ -9,6 +9,7 @@ import ufl
 from meshes import CELLS, DIMENSION, WORLD, curved, random_hp, scrambled, tags_by, unit
 
 import dolfinx_hphdg as hdg
+from dolfinx_hphdg._api.wrapping import unwrap
 
 
 def read(path):
@@ -62,7 +63,7 @@ def test_vtk_shows_the_exact_fields(cell, bent, folder):
     assert sorted(array(cells, "degree")) == sorted(np.concatenate(WORLD.allgather(hp.degrees)))
     assert set(array(cells, "cell_tag")) <= {3, 4}
     assert array(cells, "indicator").sum() == pytest.approx(
-        WORLD.allreduce(result.solution._indicators.sum())
+        WORLD.allreduce(unwrap(result.solution).indicators.sum())
     )
 
 

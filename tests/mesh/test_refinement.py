@@ -5,14 +5,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from invariants import check_mortars
 from meshes import (
     CELLS,
     DIMENSION,
     SELF,
     WORLD,
+    by_cell,
     centres,
     curved,
+    forest_of,
     from_arrays,
+    listing,
     noise,
     quarter_annulus,
     random_hp,
@@ -36,54 +40,28 @@ def sequence(cell, refinement, seed, comm=WORLD):
     return random_hp(mesh, seed, (0, 3), 5 - dim + (dim == 3), refinement, 0.3 if dim < 3 else 0.12)
 
 
-def listing(hp):
-    """Every cell's centre and degree, sorted."""
-    rows = np.concatenate(hp.mesh.comm.allgather(np.column_stack([centres(hp), hp.degrees])))
-    return rows[np.argsort(rows[:, :3] @ [1, np.pi, np.e**2])]
-
-
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("seed", [0, 1, 2])
 @pytest.mark.parametrize(("cell", "refinement"), KINDS)
 def test_random_sequences(cell, refinement, seed):
-    hp, dim = sequence(cell, refinement, seed), DIMENSION[cell]
-    skeleton, sides = hp._skeleton, np.arange(len(hp._skeleton.side_cell))
+    hp = sequence(cell, refinement, seed)
     assert listing(hp) == pytest.approx(listing(sequence(cell, refinement, seed, SELF)), abs=1e-14)
-    assert WORLD.allreduce(hp._volumes.sum()) == pytest.approx(1, rel=1e-12)
-
-    # The two sides of a mortar have the same points, the same measure and opposite normals.
-    points = hp._points(True, sides, np.full(len(sides), 3))
-    mapped = points.map("x", "normal", "measure")
-    x, area = (
-        mapped[name].T.reshape(len(sides), points.size // max(len(sides), 1), dim)
-        for name in ("x", "normal")
-    )
-    if WORLD.allreduce(len(sides) == 0) == 0:
-        assert skeleton.reduce(x, np.maximum) == pytest.approx(
-            skeleton.reduce(x, np.minimum), abs=1e-14
-        )
-        assert skeleton.reduce(area)[skeleton.mortar_rank >= 0] == pytest.approx(0, abs=1e-11)
-    # They tile each cell's boundary, or the divergence theorem would fail for x.
-    outward = np.sum(mapped["x"] * mapped["normal"], axis=0) * mapped["measure"][0]
-    assert skeleton.sum_by_cell(points.sum(outward)) == pytest.approx(dim * hp._volumes, abs=1e-13)
-    boundary = hp._measures(True, np.flatnonzero(skeleton.on_boundary)).sum()
-    assert WORLD.allreduce(boundary) == pytest.approx(2 * dim, rel=1e-12)
-
+    check_mortars(hp)
+    forest = forest_of(hp)
     if refinement == "hanging":
-        levels = hp._lineage.levels[skeleton.side_cell]
-        assert np.all(
-            skeleton.reduce(levels, np.maximum) - skeleton.reduce(levels, np.minimum) < 1.01
-        )
+        depths, skeleton = forest.leaves.depths[forest.skeleton.side_cell], forest.skeleton
+        assert np.all(skeleton.across(depths, np.maximum) - skeleton.across(depths, np.minimum) < 2)
     else:
-        assert not skeleton.side_part.any()
+        assert not forest.has_hanging_nodes()
 
 
 def test_tetrahedra_keep_their_quality():
     mesh = from_arrays("tetrahedron", [[0, 1, 2, 3]], np.random.default_rng(1).random((4, 3)))
     hp, worst = hdg.HpMesh(mesh), []
     for _ in range(14):
-        quality = hp._volumes / hp._geometry.diameters**3
-        finest = hp._lineage.levels > hp._lineage.levels.max() - 0.5
+        forest = forest_of(hp)
+        quality = by_cell(hp, forest.volumes / forest.geometry.diameters**3)
+        finest = by_cell(hp, forest.leaves.depths == forest.leaves.depths.max())
         worst.append(quality.min())
         hp = hp.refine([np.flatnonzero(finest)[quality[finest].argmin()]], "hanging")
     assert min(worst) > worst[0] / 2
@@ -150,22 +128,23 @@ def test_work_stays_balanced(refinement):
     u = ufl.atan(200 * (ufl.sqrt((x + 0.05) ** 2 + (y + 0.05) ** 2) - 0.25))
     result = hdg.adapt(exact.poisson(mesh, u), max_dofs=3000, refinement=refinement, progress=False)
     hp = result.solution.hp_mesh
-    loads = WORLD.allgather(work(hp._cell, hp.degrees).sum())
+    loads = WORLD.allgather(work(forest_of(hp).cell, hp.degrees).sum())
     assert result.solution.num_dofs > 1500
     assert max(loads) <= 1.25 * np.mean(loads)
 
 
 @pytest.mark.parametrize("refinement", ["conforming", "hanging"])
 def test_tiny_cells_are_left_alone(refinement):
-    hp, counts = hdg.HpMesh(unit("triangle", 1), 1), []
+    mesh = unit("triangle", 1)
+    hp, counts = hdg.HpMesh(mesh, 1), []
     for _ in range(45):
         distances = np.linalg.norm(centres(hp) - [1, 1, 0], axis=1)
         hp = hp.refine([distances.argmin()], refinement)
         counts.append(len(hp.degrees))
     assert counts[30] < counts[-2] == counts[-1]
-    assert 1e-13 < hp._geometry.diameters.min() < 1e-11
-    u = exact.polynomial(hp._start, 1)
-    assert exact.poisson(hp._start, u).solve(hp_mesh=hp).l2_error(u) < 1e-11
+    assert 1e-13 < forest_of(hp).geometry.diameters.min() < 1e-11
+    u = exact.polynomial(mesh, 1)
+    assert exact.poisson(mesh, u).solve(hp_mesh=hp).l2_error(u) < 1e-11
 
 
 def test_an_hp_mesh_never_changes():

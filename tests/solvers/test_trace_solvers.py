@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem
-from meshes import SELF, WORLD, centres, from_arrays, random_hp, scrambled, unit
+from meshes import SELF, WORLD, by_cell, centres, forest_of, from_arrays, random_hp, scrambled, unit
 from petsc4py import PETSc
 
 import dolfinx_hphdg as hdg
@@ -72,6 +72,13 @@ def test_solvers_agree(options):
             )
         )
     assert results[0].solution.iterations == 1
+    problem.solve(hp_mesh=hp)
+    ksp = problem._operator._solver._solvers[False]._ksp
+    assert ksp.getPC().getType() == options["pc_type"]
+    if options["pc_type"] == "lu":
+        assert ksp.getPC().getFactorSolverType() == "superlu_dist"
+    else:
+        assert results[1].solution.iterations > 1
     assert results[0].solution.l2_error(results[1].solution.u) < 1e-8
     difference = results[0].adjoint - results[1].adjoint
     assert exact.integral(ufl.inner(difference, difference) * ufl.dx) < 1e-16
@@ -92,9 +99,8 @@ def test_iterations_stay_flat():
     mesh = unit("triangle", 8)
     hp = hdg.HpMesh(mesh, 3)
     for _ in range(12):
-        hp = hp.refine(
-            np.linalg.norm(centres(hp) - [0.5, 0.5, 0], axis=1) < hp._geometry.diameters, "hanging"
-        )
+        diameters = by_cell(hp, forest_of(hp).geometry.diameters)
+        hp = hp.refine(np.linalg.norm(centres(hp) - [0.5, 0.5, 0], axis=1) < diameters, "hanging")
     counts.append(iterations(mesh, hp_mesh=hp))
     x, y = ufl.SpatialCoordinate(mesh)
     checkerboard = fem.Function(fem.functionspace(mesh, ("DG", 0)))

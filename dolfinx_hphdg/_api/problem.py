@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Integral
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,21 +13,25 @@ from dolfinx.mesh import MeshTags
 from .._base.parallel import anywhere
 from .._condensation.assembler import Quadrature
 from .._equations.conditions import Condition
-from .._equations.system import System
-from .._equations.user_forms import UserForms
-from .._mesh.geometry import read_nodes
-from .._mesh.hp_mesh import HpMesh
+from .._equations.user_forms import user_forms
+from .._mesh.forest import Forest
 from .._mesh.regions import Regions
+from .._mesh.start import Start
+from .._problem import storage
+from .._problem.discretization import Discretization
+from .._problem.formulation import Formulation
+from .._problem.model import Model
 from .._solvers.operator import Operator
 from .._solvers.trace_solver import Settings
-from .discretization import Discretization
-from .formulation import Formulation
+from .hp_mesh import Cells, HpMesh, on_start, with_degrees
 from .solution import Solution
+from .systems import System
+from .wrapping import Wrapper, unwrap, wrap
 
-_MAX_QUADRATURE_DEGREE = 100
+_MAX_QUADRATURE_DEGREE = 100  # A hexahedron then has 130,000 points.
 
 
-class Problem:
+class Problem(Wrapper[Model]):
     """A system with boundary conditions. Its data, tags and conditions follow every refinement.
 
     Args:
@@ -69,11 +75,12 @@ class Problem:
                 f"not {degree!r}."
             )
         self.system = system
-        self._regions = Regions(HpMesh(system.mesh, 0), cell_tags, facet_tags, physical_groups)
+        self._roots = Forest.of_start(Start.of(system.mesh))
+        regions = Regions.of(self._roots.start, cell_tags, facet_tags, physical_groups)
         conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]
-        self._formulation = Formulation(system, conditions, self._regions)
-        self._quadrature = Quadrature(degree)
-        self._settings = Settings(dict(petsc_options or {}), petsc_options_prefix)
+        settings = Settings(dict(petsc_options or {}), petsc_options_prefix)
+        formulation = Formulation.of(unwrap(system), conditions, regions)
+        self._hold(Model(formulation, Quadrature(degree), settings))
         self._operator: Operator | None = None
         self.dx = ufl.Measure("dx", system.mesh, subdomain_data=cell_tags)
         self.ds = ufl.Measure("ds", system.mesh, subdomain_data=facet_tags)
@@ -100,7 +107,7 @@ class Problem:
         """
         if "entity_maps" in options:
             raise TypeError("from_forms needs no entity_maps: it finds the facets itself.")
-        return cls(UserForms(a, L, cell_boundaries), bcs, **options)
+        return cls(wrap(System, user_forms(a, L, cell_boundaries)), bcs, **options)
 
     def solve(self, degree: Any = None, hp_mesh: HpMesh | None = None) -> Solution:
         """Solve with the present values of all data.
@@ -113,32 +120,37 @@ class Problem:
                 else 2, or for `from_forms` that of the first space.
             hp_mesh: A refinement of the starting mesh.
         """
-        hp = self._hp_mesh(degree, hp_mesh)
+        forest, degrees = starting_cells(self, degree, hp_mesh)
         earlier, self._operator = self._operator, None
         if earlier is not None:
-            known = earlier.space.hp
-            same = known._geometry is hp._geometry and np.array_equal(known.degrees, hp.degrees)
-            earlier = None if anywhere(hp._comm, not same) else earlier
-        discretization = Discretization(
-            self._formulation, hp, self._quadrature, self._settings, earlier
-        )
-        solution = Solution(discretization, discretization.solve())
+            same = earlier.space.forest is forest and np.array_equal(earlier.space.degrees, degrees)
+            earlier = None if anywhere(forest.comm, not same) else earlier
+        discretization = Discretization(self._inner, forest, degrees, earlier)
+        solution = wrap(Solution, discretization.solve())
         self._operator = discretization.operator
         return solution
 
-    def _hp_mesh(self, degree: Any, hp_mesh: HpMesh | None) -> HpMesh:
-        start = self._regions.start
-        if anywhere(start._comm, not np.array_equal(read_nodes(start.mesh), start._geometry.nodes)):
-            start = self._regions.start = HpMesh(start.mesh, 0)
-        if hp_mesh is None:
-            return start.with_degrees(self.system._default_degree if degree is None else degree)
-        if not isinstance(hp_mesh, HpMesh):
-            raise TypeError(f"hp_mesh must be an HpMesh, not {type(hp_mesh).__name__}.")
-        hp = hp_mesh._restarted() if hp_mesh.mesh is start.mesh else hp_mesh
-        if hp._start is not start.mesh:
-            raise ValueError("hp_mesh comes from another mesh than the problem's starting mesh.")
-        if anywhere(start._comm, not np.array_equal(hp._start_nodes, start._geometry.nodes)):
-            raise ValueError(
-                "The starting mesh has moved since hp_mesh was made; make a new HpMesh."
-            )
-        return hp if degree is None else hp.with_degrees(degree)
+    def load(self, path: str | PathLike) -> Solution:
+        """Read what `Solution.save` wrote, on any number of ranks.
+
+        The file must be of this starting mesh and this kind of system. It holds no data, so
+        `Solution.integrate` takes the coefficients from this problem.
+        """
+        return wrap(Solution, storage.load(self._inner, self._present_roots().start, Path(path)))
+
+    def _present_roots(self) -> Forest:
+        if self._roots.start.has_moved():
+            self._roots = Forest.of_start(Start.of(self.system.mesh))
+        return self._roots
+
+
+def starting_cells(problem: Problem, degree: Any, hp_mesh: HpMesh | None) -> Cells:
+    """What the arguments of `Problem.solve` or `adapt` say to solve on."""
+    roots = problem._present_roots()
+    if hp_mesh is None:
+        default = unwrap(problem).formulation.system.default_degree
+        return with_degrees(roots, default if degree is None else degree)
+    if not isinstance(hp_mesh, HpMesh):
+        raise TypeError(f"hp_mesh must be an HpMesh, not {type(hp_mesh).__name__}.")
+    cells = on_start(roots, unwrap(hp_mesh))
+    return cells if degree is None else with_degrees(cells.forest, degree)

@@ -9,9 +9,9 @@ from mpi4py import MPI
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._base.parallel import collective
-from .files import MissingFileError
-from .gmsh import read_gmsh
-from .xdmf import read_xdmf
+from .._io.files import MissingFileError
+from .._io.gmsh import read_gmsh
+from .._io.xdmf import read_xdmf
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 from dolfinx import fem
 
+from .._adaptivity.loop import Finished
 from .._condensation.piecewise import Piecewise
 from .._io import pictures
-from .._problem.solution import Solution
-from .estimate import Estimate
+from .solution import Solution, picture
+from .wrapping import Wrapper
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,15 @@ class Cycle:
     solution: Solution | None
 
 
-class Result:
+class Outcome(NamedTuple):
+    """How a run ended."""
+
+    last: Finished
+    history: list[Cycle]
+    reason: str
+
+
+class Result(Wrapper[Outcome]):
     """The last finished cycle of `adapt`, and the way there.
 
     Attributes:
@@ -48,15 +57,12 @@ class Result:
         corrected_value: With a goal, its value plus that estimate.
     """
 
-    def __init__(
-        self,
-        solution: Solution,
-        estimate: Estimate,
-        history: list[Cycle],
-        adjoint: Piecewise | None,
-    ) -> None:
-        self.solution, self.history, self._adjoint = solution, history, adjoint
-        self.converged, self.reason, self.estimate = False, "", estimate.value
+    def _hold(self, inner: Outcome) -> None:
+        super()._hold(inner)
+        estimate, solution = inner.last.estimate, inner.history[-1].solution
+        assert solution is not None
+        self.solution, self.history, self.reason = solution, inner.history, inner.reason
+        self.converged, self.estimate = inner.last.converged, estimate.value
         self.signed_estimate = estimate.signed
         self.corrected_value = None
         if estimate.goal_value is not None and estimate.signed is not None:
@@ -64,15 +70,16 @@ class Result:
 
     @cached_property
     def adjoint(self) -> fem.Function | None:
-        """With a goal, the part of the adjoint solution that belongs to u. Collective."""
-        return None if self._adjoint is None else self._adjoint.function("adjoint")
+        """With a goal, the adjoint solution's field u. Collective."""
+        adjoint = self._inner.last.adjoint
+        return None if adjoint is None else adjoint.function("adjoint")
 
     @cached_property
     def indicators(self) -> fem.Function:
         """The last cycle's indicators, constant on each cell. Collective."""
-        assert self.solution._indicators is not None
-        piecewise = Piecewise.constant(self.solution.hp_mesh, self.solution._indicators)
-        return piecewise.function("indicator")
+        last = self._inner.last.approximation
+        assert last.indicators is not None
+        return Piecewise.constant(last.forest, last.indicators).function("indicator")
 
     def plot(
         self,
@@ -85,4 +92,4 @@ class Result:
         sizes = [cycle.num_dofs for cycle in self.history]
         label = "estimate" if self.signed_estimate is None else "estimate for the goal"
         history = (label, sizes, [cycle.estimate for cycle in self.history])
-        return pictures.draw(path, self.solution._picture("u", exact, plane, component), history)
+        return pictures.draw(path, picture(self.solution, "u", exact, plane, component), history)

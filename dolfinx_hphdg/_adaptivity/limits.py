@@ -1,0 +1,79 @@
+"""When the adaptive loop ends."""
+
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from .estimate import Estimate
+
+_NEAR_ROUND_OFF = 1e4  # Conditioning can amplify round-off this much.
+_PATIENCE = 30  # Cycles. A corner can need as many levels before the estimate shows it.
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The tolerances, and the most unknowns, cycles and degree."""
+
+    atol: float | None
+    rtol: float | None
+    dofs: int
+    cycles: int
+    degree: int
+
+    def __post_init__(self) -> None:
+        for name, value in (("atol", self.atol), ("rtol", self.rtol)):
+            if value is not None and not (isinstance(value, Real) and 0 <= value < math.inf):
+                raise ValueError(
+                    f"{name} must be a finite number that is not negative, not {value!r}."
+                )
+        for name, value in (("max_dofs", self.dofs), ("max_cycles", self.cycles)):
+            if not (isinstance(value, Real) and value >= 1):
+                raise ValueError(f"{name} must be at least 1, not {value!r}.")
+
+    def are_met_by(self, estimate: Estimate) -> bool:
+        """Whether an estimate is within a tolerance."""
+        if self.atol is None and self.rtol is None:
+            return False
+        return estimate.bound <= max(self.atol or 0, (self.rtol or 0) * estimate.size)
+
+
+def stalled(estimates: list[Estimate]) -> str | None:
+    """Why more cycles would not help, if so."""
+    last, values = estimates[-1], [estimate.value for estimate in estimates]
+
+    def gained(cycles: int, factor: float) -> bool:
+        return len(values) <= cycles or min(values[-cycles:]) < factor * values[-cycles - 1]
+
+    if last.difference <= last.round_off or (
+        last.value < _NEAR_ROUND_OFF * last.round_off and not gained(3, 0.7)
+    ):
+        return f"round-off limits the error to about {last.value:.0e}"
+    if not gained(_PATIENCE, 0.9):
+        return f"stalled: the estimate has not fallen in {_PATIENCE} cycles"
+    return None
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a flag, so that all ranks can stop at the same place."""
+    flag = threading.Event()
+    if threading.current_thread() is not threading.main_thread() or (
+        signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield flag
+        return
+
+    def defer(*_: Any) -> None:
+        flag.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, defer)
+    try:
+        yield flag
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

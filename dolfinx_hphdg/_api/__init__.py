@@ -1,0 +1,1 @@
+"""The public classes and functions. They check input, call down, and wrap what comes back."""

@@ -1,0 +1,153 @@
+"""`adapt`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from .._adaptivity.indicators import weighted_residuals
+from .._adaptivity.limits import Limits
+from .._adaptivity.loop import Finished, Loop
+from .._adaptivity.strategies import smoothness
+from .._base.parallel import all_reduce, collective
+from .._mesh.refinement import is_conforming
+from .._mesh.validation import check_degrees
+from .._problem.goals import Goal
+from .hp_mesh import HpMesh
+from .indicators import AdjointIndicator, Indicator, run_indicator
+from .problem import Problem, starting_cells
+from .result import Cycle, Outcome, Result
+from .solution import Solution
+from .strategies import Dolejsi, Strategy, run_strategy
+from .wrapping import unwrap, wrap
+
+_DEFAULT_MAX_DOFS = 1_000_000  # With enrichment, about what a laptop holds
+_DEFAULT_MAX_CYCLES = 100
+# Beyond these, and 12 for other cells, a split is cheaper than the next degree's cell matrices.
+_DEFAULT_MAX_DEGREE = {"tetrahedron": 6, "hexahedron": 5}
+
+
+def adapt(
+    problem: Problem,
+    atol: float | None = None,
+    rtol: float | None = None,
+    goal: Any = None,
+    degree: Any = None,
+    hp_mesh: HpMesh | None = None,
+    max_dofs: int | None = None,
+    max_cycles: int | None = None,
+    max_degree: int | None = None,
+    refinement: str = "auto",
+    indicator: Indicator | None = None,
+    strategy: Strategy | None = None,
+    callback: Callable[[Cycle], Any] | None = None,
+    progress: bool = True,
+) -> Result:
+    """Refine the mesh and the degrees until the error is within a tolerance.
+
+    Ctrl-C ends the loop like a limit, with the last finished cycle. A failed solve raises
+    `SolverError`. Its `result`, like that of any other exception, has the finished cycles.
+
+    Args:
+        problem: What to solve.
+        atol, rtol: Bounds on the L2 error of u, or on the error of the goal; `rtol` is relative
+            to u's norm or the goal's value. Meeting either is enough.
+        goal: A form that is linear in the system's symbols, or a `PointValue`.
+        degree: The degree, or degrees, to start with. The default is that of `hp_mesh`, or else 2.
+        hp_mesh: The mesh to start with.
+        max_dofs: No mesh with more trace unknowns is solved. The default is a million.
+        max_cycles: The most meshes to solve. The default is 100.
+        max_degree: The highest degree to choose. The default is 12, but 6 on tetrahedra and 5 on
+            hexahedra.
+        refinement: As for `HpMesh.refine`.
+        indicator: See `Indicator`. The default is the adjoint-weighted residual.
+        strategy: See `Strategy`. The default chooses h or p by the decay of the modes.
+        callback: Called on every rank with each finished `Cycle`.
+        progress: Whether rank 0 prints a line for each cycle.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"Expected a Problem, not {type(problem).__name__}.")
+    if all(given is None for given in (atol, rtol, max_dofs, max_cycles, strategy)):
+        raise ValueError(
+            "Name an accuracy with atol or rtol, or a limit with max_dofs or max_cycles."
+        )
+    for name, function in (
+        ("indicator", indicator),
+        ("strategy", strategy),
+        ("callback", callback),
+    ):
+        if function is not None and (not callable(function) or isinstance(function, type)):
+            raise TypeError(f"{name} must be a function or a callable instance, not {function!r}.")
+    model = unwrap(problem)
+    if degree is None and hp_mesh is None:
+        degree = max(2, -int(model.formulation.layout.offsets.min()))
+    forest, degrees = starting_cells(problem, degree, hp_mesh)
+    is_conforming(forest, refinement)
+    limits = Limits(
+        atol,
+        rtol,
+        _DEFAULT_MAX_DOFS if max_dofs is None else max_dofs,
+        _DEFAULT_MAX_CYCLES if max_cycles is None else max_cycles,
+        _DEFAULT_MAX_DEGREE.get(forest.cell.name, 12) if max_degree is None else max_degree,
+    )
+    check_degrees(forest.cell, limits.degree, 0)
+    if indicator is None and isinstance(strategy, Dolejsi):
+        indicator = AdjointIndicator()
+    record = _Record(callback, progress)
+    loop = Loop(
+        model,
+        None if goal is None else Goal(model.formulation, forest, goal),
+        limits,
+        refinement,
+        weighted_residuals
+        if indicator is None
+        else partial(run_indicator, indicator, limits.degree),
+        smoothness if strategy is None else partial(run_strategy, strategy, limits.degree),
+        record.add,
+    )
+    try:
+        return record.result(loop.run(forest, degrees))
+    except Exception as error:
+        if record.history:
+            error.result = record.result(f"{type(error).__name__}: {error}")  # type: ignore[attr-defined]
+            error.add_note("The finished cycles are in this exception's `result`.")
+        raise
+
+
+class _Record:
+    """The history. A cycle gets a `Solution`, and so a DOLFINx mesh, only if a user sees it."""
+
+    def __init__(self, callback: Callable[[Cycle], Any] | None, progress: bool) -> None:
+        self._callback, self._progress = callback, progress
+        self.history: list[Cycle] = []
+        self._solution: Solution | None = None
+
+    def add(self, finished: Finished) -> None:
+        space, estimate = finished.approximation.space, finished.estimate
+        cells = int(all_reduce(space.comm, space.forest.num_cells))
+        figures = space.num_dofs, estimate.value, estimate.goal_value, finished.seconds
+        self.history.append(Cycle(len(self.history), cells, *figures, None))
+        self._last, self._solution = finished, None
+        if self._progress and space.comm.rank == 0:
+            print(_progress_line(self.history[-1]), flush=True)
+        if self._callback is not None:
+            cycle = self._with_solution()
+            with collective(space.comm):
+                self._callback(cycle)
+
+    def result(self, reason: str) -> Result:
+        return wrap(
+            Result, Outcome(self._last, [*self.history[:-1], self._with_solution()], reason)
+        )
+
+    def _with_solution(self) -> Cycle:
+        self._solution = self._solution or wrap(Solution, self._last.approximation)
+        return replace(self.history[-1], solution=self._solution)
+
+
+def _progress_line(cycle: Cycle) -> str:
+    goal = "" if cycle.goal_value is None else f"  goal {cycle.goal_value:.10g}"
+    return (
+        f"cycle {cycle.index:2d}  cells {cycle.num_cells:7d}  unknowns {cycle.num_dofs:8d}  "
+        f"estimate {cycle.estimate:.2e}{goal}  {cycle.seconds:6.2f} s"
+    )

@@ -1,0 +1,188 @@
+"""The result of a solve."""
+
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from .._base.arrays import Array
+from .._compiler.symbols import Carried, Expr
+from .._io import pictures, vtk
+from .._io.raster import Raster, rasterize
+from .._mesh.exported_tags import boundary_measure, refined_tags
+from .._mesh.locate import check_points
+from .._mesh.regions import UNTAGGED
+from .._problem import storage
+from .._problem.approximation import Approximation
+from .._problem.goals import Goal
+from .hp_mesh import Cells, HpMesh
+from .wrapping import Wrapper, unwrap, wrap
+
+
+class Solution(Wrapper[Approximation]):
+    """A discrete solution, from `Problem.solve`, `Problem.load` or `adapt`.
+
+    Everything but the plain attributes is collective, including the first use of a property.
+    A `field` is "u", "sigma", or the position of a field in `fields`.
+
+    Attributes:
+        hp_mesh: The mesh and the degrees.
+        num_dofs: The number of trace unknowns on all mortars, boundary included.
+        iterations: Those of the trace solver; 1 for the direct solver.
+        timings: The seconds of the slowest rank for "condense", "solve" and "recover".
+    """
+
+    def _hold(self, inner: Approximation) -> None:
+        super()._hold(inner)
+        self._functions: dict[int, fem.Function] = {}
+        self.hp_mesh: HpMesh = wrap(HpMesh, Cells(inner.forest, inner.space.degrees))
+        self.num_dofs: int = inner.space.num_dofs
+        self.iterations: int = inner.iterations
+        self.timings: dict[str, float] = dict(inner.timings)
+
+    @property
+    def u(self) -> fem.Function:
+        """u, exactly, in a DG space of the highest degree on ``hp_mesh.mesh``."""
+        return self._function("u")
+
+    @property
+    def sigma(self) -> fem.Function:
+        """σ of a two-field system, like `u`."""
+        return self._function("sigma")
+
+    @property
+    def fields(self) -> tuple[fem.Function, ...]:
+        """All cell fields, in the order of their spaces."""
+        return tuple(self._function(k) for k in range(len(self._cell_fields)))
+
+    @cached_property
+    def cell_tags(self) -> MeshTags | None:
+        """The problem's cell tags on ``hp_mesh.mesh``."""
+        return refined_tags(self._inner.forest, self._inner.formulation.regions.cell_tags)
+
+    @cached_property
+    def facet_tags(self) -> MeshTags | None:
+        """The problem's facet tags on ``hp_mesh.mesh``."""
+        return refined_tags(self._inner.forest, self._inner.formulation.regions.facet_tags)
+
+    @cached_property
+    def dx(self) -> ufl.Measure:
+        """The cell measure of ``hp_mesh.mesh`` with the tags, for plain DOLFINx forms."""
+        return ufl.Measure("dx", self.hp_mesh.mesh, subdomain_data=self.cell_tags)
+
+    @cached_property
+    def ds(self) -> ufl.Measure:
+        """The boundary measure, like `dx`. Unlike ``ufl.ds``, it leaves out hanging facets."""
+        return boundary_measure(self._inner.forest, self._inner.formulation.regions)
+
+    def l2_error(self, exact: Any, field: str | int = "u") -> float:
+        """The L2 norm of a field less `exact`: data on the starting or the current mesh."""
+        return self._inner.l2_error(self._position(field), exact)
+
+    def eval(self, points: Any, field: str | int = "u") -> Array:
+        """A field at points (n, 2 or 3) that are the same on every rank, as (n, *value shape).
+
+        On the border between cells this is the mean of their values.
+        """
+        return self._inner.at(self._position(field), check_points(self._inner.forest, points))
+
+    def integrate(self, goal: Any) -> float:
+        """The value of a form that is linear in the system's symbols, or of a `PointValue`.
+
+        Constants and functions that are coefficients of the operator keep the values that they
+        had in the solve, so that ``flux`` is the flux that was balanced. Callables are called
+        again.
+        """
+        return self._inner.value(Goal(self._inner.formulation, self._inner.forest, goal))
+
+    def postprocess(self) -> "Solution":
+        """The solution whose u is u*: one degree higher, fitted to σ, with u's cell means."""
+        return wrap(Solution, self._inner.postprocessed())
+
+    def as_data(self, field: str | int = "u") -> Expr:
+        """A field as data on the starting mesh, which can also stand in UFL expressions.
+
+        It equals the field on any refinement of that mesh, finer or coarser, and its integrals
+        there are exact. Only this package can evaluate it; for plain DOLFINx forms, use `u`.
+        """
+        piecewise = self._inner.piecewise(self._position(field))
+        return Carried(self._inner.forest.start.mesh, piecewise, self._name(field))
+
+    def save(self, path: str | PathLike) -> None:
+        """Write one file for `Problem.load` or `HpMesh.load`. A failure spares an earlier one."""
+        storage.save(self._inner, Path(path))
+
+    def write(self, path: str | PathLike, step: int | None = None) -> None:
+        """Write the exact fields, with degrees, indicators and tags, for ParaView.
+
+        Args:
+            path: A ``.vtu`` file, or a ``.pvd`` file for a series.
+            step: The number in the series. Entries with lower numbers stay in it.
+        """
+        inner = self._inner
+        data = {"degree": inner.space.degrees}
+        if inner.indicators is not None:
+            data["indicator"] = inner.indicators
+        if (tags := inner.formulation.regions.cell_tags) is not None:
+            data["cell_tag"] = inner.forest.inherit(
+                np.where(tags.values == UNTAGGED, -1, tags.values)
+            )
+        fields = {self._name(k): inner.piecewise(p) for k, p in enumerate(self._cell_fields)}
+        vtk.write(path, inner.forest, fields, data, step)
+
+    def plot(
+        self,
+        path: str | PathLike | None = None,
+        field: str | int = "u",
+        exact: Any = None,
+        plane: tuple[str, float] | None = None,
+        component: int | None = None,
+    ) -> Any:
+        """Draw a field and the degrees. Returns the Matplotlib figure on rank 0, None elsewhere.
+
+        Args:
+            path: The picture file, if one is wanted.
+            field: What to draw.
+            exact: A callable ``f(x)`` or other data, for a map of the error.
+            plane: The slice through a 3D mesh, such as ``("z", 0.5)``. The default is the middle.
+            component: One entry of the field. The default is its length, with arrows for a vector.
+        """
+        return pictures.draw(path, picture(self, field, exact, plane, component))
+
+    @property
+    def _cell_fields(self) -> list[int]:
+        return [k for k, field in enumerate(self._inner.space.layout.fields) if not field.on_trace]
+
+    def _position(self, field: str | int) -> int:
+        named, positions = self._inner.formulation.system.unknowns.positions, self._cell_fields
+        if field in ("u", "sigma") and field in named:
+            return named[field]
+        if isinstance(field, int) and 0 <= field < len(positions):
+            return positions[field]
+        valid = [name for name in ("u", "sigma") if name in named] + list(range(len(positions)))
+        raise ValueError(f"This solution has no field {field!r}; its fields are {valid}.")
+
+    def _name(self, field: str | int) -> str:
+        position, named = self._position(field), self._inner.formulation.system.unknowns.positions
+        return next((name for name in named if named[name] == position), f"field_{field}")
+
+    def _function(self, field: str | int) -> fem.Function:
+        position = self._position(field)
+        if position not in self._functions:
+            self._functions[position] = self._inner.piecewise(position).function(self._name(field))
+        return self._functions[position]
+
+
+def picture(
+    solution: Solution, field: str | int, exact: Any, plane: Any, component: int | None
+) -> Raster:
+    """The pixels for the arguments of `Solution.plot`."""
+    inner, position = unwrap(solution), solution._position(field)
+    at_exact = None if exact is None else inner.comparison(position, exact)
+    piecewise, degrees = inner.piecewise(position), inner.space.degrees
+    return rasterize(solution._name(field), piecewise, degrees, at_exact, plane, component)

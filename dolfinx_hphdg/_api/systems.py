@@ -1,0 +1,83 @@
+"""Systems as users hold them: a mesh, and the symbols to write goals with."""
+
+from functools import cached_property
+from typing import Any
+
+from dolfinx.mesh import Mesh
+
+from .._compiler.symbols import Expr
+from .._equations import system as inner_systems
+from .._equations.friedrichs import Coefficients, Friedrichs
+from .._equations.one_field import one_field
+from .._equations.two_field import two_field
+from .wrapping import Wrapper
+
+
+class System(Wrapper[inner_systems.System]):
+    """Any system, such as that of `Problem.from_forms`.
+
+    Attributes:
+        mesh: The starting mesh.
+        u, u_hat: The main unknown and its trace, as UFL symbols for writing goals.
+    """
+
+    def _hold(self, inner: inner_systems.System) -> None:
+        super()._hold(inner)
+        self.mesh: Mesh = inner.mesh
+        self.u, self.u_hat = inner.unknowns.trial("u"), inner.unknowns.goal_trace
+        if "sigma" in inner.unknowns.positions:
+            self.sigma = inner.unknowns.trial("sigma")
+
+
+class _WithFlux(System):
+    @cached_property
+    def flux(self) -> Expr:
+        """The outward numerical flux of u's equation, as a UFL symbol."""
+        assert isinstance(self._inner, Friedrichs)
+        return self._inner.goal_flux()
+
+
+class OneField(_WithFlux):
+    """Σ_k ∂_k(A_k z) + G z = f, with the numerical flux A z + T (z − ẑ) and A = Σ_k n_k A_k.
+
+    Args:
+        mesh: The starting mesh.
+        A: One symmetric m×m matrix for each direction.
+        G: An m×m matrix, or a scalar for a multiple of the identity.
+        f: The source, of size m.
+        stabilization: T as data; "auto" and "upwind" both mean |A|.
+
+    Attributes:
+        u, u_hat, flux: z, ẑ and the outward numerical flux, as UFL symbols for writing goals.
+            They are scalars if m is 1.
+    """
+
+    def __init__(
+        self, mesh: Mesh, A: Any, G: Any = 0, f: Any = 0, stabilization: Any = "auto"
+    ) -> None:
+        self._hold(one_field("OneField", Coefficients.read(mesh, A, G, f), stabilization))
+
+
+class TwoField(_WithFlux):
+    """Σ_k ∂_k(A_k z) + G z = f for z = (σ, u) and A_k = [[0, B_k], [B_kᵀ, C_k]].
+
+    Only u has a trace. The numerical flux of u's equation is Bᵀσ + C u + T (u − û).
+
+    Args:
+        mesh: The starting mesh.
+        A: One symmetric m×m matrix for each direction.
+        G: An m×m matrix whose σσ block is positive definite.
+        f: The source, of size m.
+        num_sigma: The number of components of σ.
+        stabilization: "upwind" for the Godunov T, "auto" for the same scaled so that it does not
+            depend on units, or T as data.
+
+    Attributes:
+        u, sigma, u_hat, flux: The unknowns and that outward flux, as UFL symbols for writing goals.
+    """
+
+    def __init__(
+        self, mesh: Mesh, A: Any, G: Any, f: Any = 0, *, num_sigma: int, stabilization: Any = "auto"
+    ) -> None:
+        coefficients = Coefficients.read(mesh, A, G, f)
+        self._hold(two_field("TwoField", coefficients, num_sigma, stabilization))

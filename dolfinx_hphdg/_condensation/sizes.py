@@ -1,0 +1,41 @@
+"""UFL's measures of a cell's size."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from ufl import classes as uc
+
+from .._base.arrays import Array
+from .._mesh.forest import Forest
+
+_WIDTHS = 3  # With this factor, a cell of ordinary shape keeps its diameter on every facet.
+
+
+def facet_widths(forest: Forest) -> Array:
+    """For each side, min(h_K, 3 d |K| / |F|): the cell's width across that facet."""
+    cells = forest.skeleton.side_cell
+    widths = _WIDTHS * forest.cell.dim * forest.volumes[cells] / forest.facet_areas
+    return np.minimum(forest.geometry.diameters[cells], widths)
+
+
+def cell_sizes(forest: Forest, quantity: Any) -> Array:
+    """The value of a UFL quantity such as ``CellDiameter`` in each cell."""
+    if isinstance(quantity, uc.CellDiameter):
+        return forest.geometry.diameters
+    if isinstance(quantity, uc.CellVolume):
+        return forest.volumes
+    cell, vertices = forest.cell, forest.geometry.vertices
+    if isinstance(quantity, uc.Circumradius):
+        if not cell.is_simplex:
+            raise ValueError("Circumradius is defined only for simplices; use CellDiameter.")
+        edges = vertices[:, 1:] - vertices[:, :1]
+        centres = np.linalg.solve(edges, (edges**2).sum(axis=2, keepdims=True) / 2)
+        return np.linalg.norm(centres[..., 0], axis=1)
+    pairs = itertools.combinations(range(len(cell.vertices)), 2)
+    ends = np.array([p for p in pairs if cell.is_simplex or math.log2(p[0] ^ p[1]).is_integer()])
+    lengths = np.linalg.norm(vertices[:, ends[:, 0]] - vertices[:, ends[:, 1]], axis=2)
+    return (
+        lengths.min(axis=1) if isinstance(quantity, uc.MinCellEdgeLength) else lengths.max(axis=1)
+    )

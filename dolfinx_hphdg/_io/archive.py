@@ -1,0 +1,154 @@
+"""A ZIP file of a JSON header and NumPy arrays, whose rows are spread over the ranks."""
+
+import json
+import math
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.parallel import collective, rank_offsets
+from .files import MissingFileError, replacing
+
+_HEADER = "header.json"
+_FORMAT = "dolfinx_hphdg"
+_VERSION = 1
+_MESSAGE_BYTES = 1 << 24  # The most of another rank's rows that the writing rank holds
+
+
+def write(comm: MPI.Intracomm, path: Path, header: dict, arrays: Mapping[str, Array]) -> None:
+    """Write each array with the ranks' rows in turn. Rank 0 streams them to the file."""
+    with replacing(comm, path) as temporary, ExitStack() as stack:
+        with collective(comm):
+            if comm.rank == 0:
+                archive = stack.enter_context(zipfile.ZipFile(temporary, "w"))
+                text = json.dumps({"format": _FORMAT, "version": _VERSION, **header}, indent=1)
+                archive.writestr(_HEADER, text)
+        for name, rows in arrays.items():
+            rows = np.ascontiguousarray(rows, rows.dtype.newbyteorder("<"))
+            shape = (int(rank_offsets(comm, len(rows))[-1]), *rows.shape[1:])
+            description = {"descr": rows.dtype.str, "fortran_order": False, "shape": shape}
+            messages = _in_turn(comm, rows)
+            with collective(comm):
+                try:
+                    if comm.rank == 0:
+                        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                            np.lib.format.write_array_header_1_0(member, description)
+                            for message in messages:
+                                member.write(message)
+                finally:
+                    for _ in messages:  # The other ranks send, and a failed writer still listens.
+                        pass
+        with collective(comm):
+            stack.close()
+
+
+def _in_turn(comm: MPI.Intracomm, rows: Array) -> Iterator[bytes]:
+    """On rank 0, the bytes of all ranks' rows."""
+    data = rows.reshape(-1).view(np.uint8)
+    for rank, size in enumerate(comm.allgather(len(data))):
+        for start in range(0, size, _MESSAGE_BYTES):
+            if comm.rank == rank == 0:
+                yield data[start : start + _MESSAGE_BYTES].tobytes()
+            elif comm.rank == rank:
+                comm.ssend(data[start : start + _MESSAGE_BYTES].tobytes(), 0)
+            elif comm.rank == 0:
+                yield comm.recv(source=rank)
+
+
+@dataclass(frozen=True)
+class Archive:
+    """A file whose checksums and version have been checked. All methods are collective."""
+
+    comm: MPI.Intracomm
+    path: Path
+    header: dict[str, Any]
+
+    @staticmethod
+    def open(comm: MPI.Intracomm, path: Path) -> "Archive":
+        """Check a file, and read its header."""
+        header: Any = None
+        with collective(comm):
+            if comm.rank == 0:
+                header = _read_header(path)
+        return Archive(comm, path, comm.bcast(header))
+
+    def block(self, name: str, dtype: str, ndim: int) -> Array:
+        """This rank's even share of an array's rows."""
+        with self.reading(), self._member(name, dtype, ndim) as (member, shape):
+            start, end = (shape[0] * (self.comm.rank + k) // self.comm.size for k in (0, 1))
+            return _rows(member, shape, dtype, start, end)
+
+    def run(self, name: str, dtype: str, ndim: int, count: int) -> Array:
+        """`count` rows of an array, after those of the lower ranks. They must add up to all."""
+        offsets = rank_offsets(self.comm, count).tolist()
+        with self.reading(), self._member(name, dtype, ndim) as (member, shape):
+            if shape[0] != offsets[-1]:
+                raise ValueError(f"{name} has {shape[0]} rows where {offsets[-1]} are needed")
+            return _rows(member, shape, dtype, *offsets[self.comm.rank : self.comm.rank + 2])
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Report on all ranks, as damage, whatever goes wrong on any."""
+        with collective(self.comm), _as_damage(self.path):
+            yield
+
+    @contextmanager
+    def _member(self, name: str, dtype: str, ndim: int) -> Iterator[tuple[Any, tuple[int, ...]]]:
+        with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
+            major, _ = np.lib.format.read_magic(member)
+            read = getattr(np.lib.format, f"read_array_header_{min(major, 2)}_0")
+            shape, by_columns, found = read(member)
+            size = archive.getinfo(f"{name}.npy").file_size - member.tell()
+            if by_columns or found != dtype or len(shape) != ndim or min(shape) < 0:
+                raise ValueError(f"{name} is not an array of {dtype} with {ndim} axes")
+            if size != math.prod(shape) * found.itemsize or 0 in shape[1:]:
+                raise ValueError(f"{name} does not have the size that its shape says")
+            yield member, shape
+
+
+def _rows(member: Any, shape: tuple[int, ...], dtype: str, start: int, end: int) -> Array:
+    width = math.prod(shape[1:]) * np.dtype(dtype).itemsize
+    member.seek(member.tell() + start * width)
+    rows = np.frombuffer(member.read((end - start) * width), dtype).reshape(end - start, *shape[1:])
+    return rows.astype(rows.dtype.newbyteorder("="))
+
+
+def _read_header(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise MissingFileError(f"The file {path} does not exist.")
+    foreign = ValueError(f"{path} is not a file that HpMesh.save or Solution.save wrote.")
+    with open(path, "rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise foreign
+    if not zipfile.is_zipfile(path):
+        raise ValueError(f"{path} is cut off: it lacks the table of contents at its end.")
+    with _as_damage(path), zipfile.ZipFile(path) as archive:
+        if (name := archive.testzip()) is not None:
+            raise ValueError(f"{name} does not match its checksum")
+        header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
+    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+        raise foreign
+    if header.get("version") != _VERSION:
+        raise ValueError(
+            f"{path} has format version {header.get('version')}, which is newer than the version "
+            f"{_VERSION} that this release reads. Upgrade dolfinx_hphdg."
+        )
+    return header
+
+
+@contextmanager
+def _as_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, zlib, json and NumPy each have their own kinds.
+        raise ValueError(f"{path} is damaged or cut off: {error}.") from error

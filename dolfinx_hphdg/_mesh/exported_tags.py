@@ -1,0 +1,44 @@
+"""A starting mesh's tags and boundary on the DOLFINx mesh of a forest."""
+
+import numpy as np
+import ufl
+from dolfinx import mesh as dolfinx_mesh
+from dolfinx.mesh import MeshTags
+
+from .forest import Forest
+from .regions import UNTAGGED, GroupTags, Regions, Tags, cell_facets
+
+_WHOLE_BOUNDARY = 2**31 - 1  # The tag that no user has
+
+
+def refined_tags(forest: Forest, tags: Tags | None) -> MeshTags | None:
+    """Tags of cells or of facets."""
+    if tags is None or forest.is_start:
+        return tags and tags.given
+    mesh, entities = forest.exported.mesh, forest.exported.cells
+    values = forest.inherit(tags.values)
+    if values.ndim == 2:
+        skeleton = forest.skeleton
+        starting = forest.starting_facets(np.arange(skeleton.num_sides))
+        values = np.where(starting >= 0, values[skeleton.side_cell, starting], UNTAGGED)
+        entities = cell_facets(mesh)[entities[skeleton.side_cell], skeleton.side_facet]
+    tagged = values != UNTAGGED
+    entities, first = np.unique(entities[tagged].astype(np.int32), return_index=True)
+    values = values[tagged][first].astype(tags.given.values.dtype)
+    result = dolfinx_mesh.meshtags(mesh, tags.given.dim, entities, values)
+    result.name = tags.given.name
+    return GroupTags(result, tags.members) if tags.members else result
+
+
+def boundary_measure(forest: Forest, regions: Regions) -> ufl.Measure:
+    """``ds`` for plain DOLFINx, without the hanging facets."""
+    boundary, tags = regions.start.boundary, regions.facet_tags
+    by_tag = {_WHOLE_BOUNDARY: boundary}
+    for number in sorted({*regions.present(tags), *tags.members}) if tags else ():
+        by_tag[number] = regions.named(True, number) & boundary
+    skeleton, mesh = forest.skeleton, forest.exported.mesh
+    cells = forest.exported.cells[skeleton.side_cell]
+    pairs = np.stack([cells, skeleton.side_facet], axis=1).astype(np.int32)
+    data = [(number, pairs[forest.items_in(region)].ravel()) for number, region in by_tag.items()]
+    mesh.topology.create_connectivity(forest.cell.dim - 1, forest.cell.dim)
+    return ufl.Measure("ds", mesh, _WHOLE_BOUNDARY, subdomain_data=data)

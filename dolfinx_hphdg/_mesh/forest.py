@@ -1,0 +1,149 @@
+"""The cells that a problem is solved on: a forest of leaves over the starting mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.parallel import anywhere, largest
+from .._reference.cell import Cell
+from .._reference.frames import apply_frames
+from .._reference.mortars import mortar_places
+from .export import Export, export
+from .geometry import Geometry
+from .leaves import Leaves
+from .lineage import Lineage
+from .names import point_names
+from .points import Points, measures
+from .skeleton import Skeleton
+from .start import Start
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """This rank's leaves, and everything that follows from their paths.
+
+    Attributes:
+        lineage: The link to the roots.
+        names: Those of the vertices, as [cell][vertex].
+        largest_diameter: Over all ranks.
+    """
+
+    start: Start
+    leaves: Leaves
+    lineage: Lineage
+    names: Array
+    geometry: Geometry
+    skeleton: Skeleton
+    largest_diameter: float
+
+    @staticmethod
+    def of_start(start: Start) -> "Forest":
+        """The starting mesh itself."""
+        lineage = Lineage.renumbering(start.comm, start.cell, np.arange(len(start.names)))
+        paths = np.zeros((len(start.names), 1), dtype=np.int32)
+        leaves = Leaves(lineage.ancestors, paths, lineage.frames)
+        diameter = largest(start.comm, start.geometry.diameters)
+        return Forest(start, leaves, lineage, start.names, start.geometry, start.skeleton, diameter)
+
+    @staticmethod
+    def of_leaves(start: Start, leaves: Leaves) -> "Forest":
+        """Leaves that cover the starting mesh, in this sequence on this rank."""
+        comm, cell, roots = start.comm, start.cell, start.geometry
+        lineage = Lineage(comm, start.offsets, leaves.roots, leaves.frames)
+        corners = apply_frames(leaves.frames, cell.vertices)
+        names = point_names(cell, lineage.fetch(start.names), corners)
+        nodes, affine = lineage.fetch(roots.nodes), lineage.fetch(roots.affine)
+        geometry = roots.descendants(nodes, affine, leaves.frames)
+        diameter = largest(comm, geometry.diameters)
+        skeleton = Skeleton.of(comm, cell, names)
+        return Forest(start, leaves, lineage, names, geometry, skeleton, diameter)
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """The communicator."""
+        return self.start.comm
+
+    @property
+    def cell(self) -> Cell:
+        """The reference cell."""
+        return self.start.cell
+
+    @property
+    def num_cells(self) -> int:
+        """Those that this rank owns."""
+        return len(self.leaves)
+
+    @property
+    def is_start(self) -> bool:
+        """Whether the cells are those of the starting mesh, in their places."""
+        return self.geometry is self.start.geometry
+
+    @cached_property
+    def exported(self) -> Export:
+        """The DOLFINx mesh. The first use builds it, and is collective."""
+        if self.is_start:
+            return Export(self.start.mesh, np.arange(self.num_cells))
+        element = self.start.mesh.ufl_domain().ufl_coordinate_element()
+        return export(self.comm, element, self.names, self.geometry.nodes)
+
+    def is_exported_as(self, domain: Any) -> bool:
+        """Whether a UFL domain is that of `exported`. This builds nothing."""
+        return "exported" in vars(self) and domain.ufl_cargo() is self.exported.mesh._cpp_object
+
+    def points(self, on_sides: bool, items: Array, orders: Array) -> Points:
+        """Quadrature points on cells or on sides."""
+        return Points(self.geometry, self.skeleton, on_sides, items, orders)
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The size of each cell."""
+        return measures(self.geometry, self.skeleton, False, np.arange(self.num_cells))
+
+    @cached_property
+    def areas(self) -> Array:
+        """The size of each side."""
+        return measures(self.geometry, self.skeleton, True, np.arange(self.skeleton.num_sides))
+
+    @cached_property
+    def facet_areas(self) -> Array:
+        """For each side, the size of the whole facet that it is a portion of."""
+        facets = self.skeleton.side_cell * len(self.cell.facets) + self.skeleton.side_facet
+        return np.bincount(facets, self.areas)[facets]
+
+    def has_hanging_nodes(self) -> bool:
+        """Whether any mortar is less than a whole facet."""
+        return anywhere(self.comm, self.skeleton.side_portion)
+
+    def inherit(self, values: Array) -> Array:
+        """For each cell, its root's row of `values`."""
+        return values if self.is_start else self.lineage.fetch(values)
+
+    def starting_facets(self, sides: Array) -> Array:
+        """The facet of its cell's root that each side lies in, or -1."""
+        facets, cell = self.skeleton.side_facet[sides], self.cell
+        if self.is_start:
+            return facets
+        frames = self.leaves.frames[self.skeleton.side_cell[sides]]
+        corners = apply_frames(frames, mortar_places(cell)[facets, 0])
+        on_facet = ~np.any(cell.facet_distances(corners), axis=1)
+        return np.where(on_facet.any(axis=1), on_facet.argmax(axis=1), -1)
+
+    def items_in(self, region: Array) -> Array:
+        """The cells or sides in a region, which is a mask over the roots or their facets."""
+        inherited = self.inherit(region)
+        if region.ndim == 1:
+            return np.flatnonzero(inherited)
+        cells = self.skeleton.side_cell
+        sides = np.flatnonzero(np.einsum("cf->c", inherited)[cells])
+        facets = self.starting_facets(sides)
+        return sides[(facets >= 0) & inherited[cells[sides], facets]]
+
+    def has_gaps(self) -> bool:
+        """Whether the leaves' boundary differs from the starting mesh's."""
+        walls = np.flatnonzero(self.skeleton.on_boundary)
+        return anywhere(self.comm, not np.array_equal(walls, self.items_in(self.start.boundary)))

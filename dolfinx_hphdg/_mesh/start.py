@@ -1,0 +1,72 @@
+"""The starting mesh, with what is known of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from .._base.arrays import Array
+from .._base.parallel import all_reduce, anywhere, rank_offsets, shared_comm
+from .._reference.cell import Cell
+from .export import exported_names
+from .geometry import Geometry, cell_nodes, read_nodes
+from .names import starting_names
+from .points import measures
+from .skeleton import Skeleton
+from .validation import check_cells, check_mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A user's DOLFINx mesh, checked. Its owned cells are the *roots* of forests.
+
+    Attributes:
+        offsets: Where each rank's cells start in the global numbering.
+        names: Those of the vertices, as [cell][vertex].
+        volume: That of the domain.
+        length: 2 d |domain| / |boundary|: the side of a square or cube, or twice a plate's width.
+    """
+
+    mesh: Mesh
+    comm: MPI.Intracomm
+    cell: Cell
+    offsets: Array
+    names: Array
+    geometry: Geometry
+    skeleton: Skeleton
+    volume: float
+    length: float
+
+    @staticmethod
+    def of(mesh: Mesh) -> "Start":
+        """Read a mesh as it is now."""
+        cell, comm = check_mesh(mesh), shared_comm(mesh.comm)
+        vertices = cell_nodes(mesh)[:, : len(cell.vertices)]
+        offsets = rank_offsets(comm, len(vertices))
+        if offsets[-1] == 0:
+            raise ValueError("The mesh has no cells.")
+        names = exported_names(mesh)
+        if names is None:
+            names = starting_names(mesh.geometry.input_global_indices)[vertices]
+        geometry, skeleton = Geometry.of_mesh(mesh), Skeleton.of(comm, cell, names)
+        check_cells(geometry, skeleton)
+        inside = measures(geometry, skeleton, False, np.arange(len(names)))
+        around = measures(geometry, skeleton, True, np.flatnonzero(skeleton.on_boundary))
+        volume, area = all_reduce(comm, [inside.sum(), around.sum()])
+        length = 2 * cell.dim * volume / area
+        return Start(mesh, comm, cell, offsets, names, geometry, skeleton, volume, length)
+
+    @cached_property
+    def boundary(self) -> Array:
+        """Whether each [cell][facet] lies on the boundary of the domain."""
+        skeleton = self.skeleton
+        mask = np.zeros((len(self.names), len(self.cell.facets)), dtype=bool)
+        mask[skeleton.side_cell, skeleton.side_facet] = skeleton.on_boundary
+        return mask
+
+    def has_moved(self) -> bool:
+        """Whether the mesh's coordinates have changed since they were read."""
+        return anywhere(self.comm, not np.array_equal(read_nodes(self.mesh), self.geometry.nodes))

@@ -1,0 +1,20 @@
+"""A problem, apart from any mesh but its starting one."""
+
+from dataclasses import dataclass, replace
+
+from .._condensation.assembler import Quadrature
+from .._solvers.trace_solver import Settings
+from .formulation import Formulation
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What to solve, how finely to integrate it, and with which solver."""
+
+    formulation: Formulation
+    quadrature: Quadrature
+    settings: Settings
+
+    def with_dense_quadrature(self, dense: bool) -> "Model":
+        """See `Quadrature`."""
+        return replace(self, quadrature=replace(self.quadrature, dense=dense))

@@ -1,0 +1,74 @@
+"""Saves a discrete solution, and loads it for a problem of the same system."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .._compiler.layout import Layout
+from .._condensation.space import Space
+from .._io import archive as archives
+from .._io.saved_mesh import describe_mesh, load_mesh
+from .._io.saved_state import describe_state, load_state
+from .._mesh.start import Start
+from .approximation import Approximation
+from .model import Model
+
+
+def save(approximation: Approximation, path: Path) -> None:
+    """Write its mesh and its state."""
+    space, formulation = approximation.space, approximation.formulation
+    header, arrays = describe_mesh(space.forest, space.degrees)
+    arrays |= describe_state(space, approximation.state)
+    if approximation.indicators is not None:
+        arrays["indicators"] = approximation.indicators
+    pairs = zip(space.layout.fields, formulation.layout.fields, strict=True)
+    header["solution"] = {
+        "system": formulation.system.kind,
+        "fields": _fields(formulation.layout),
+        "raised": [own.offset - plain.offset for own, plain in pairs],
+        "dense_quadrature": bool(approximation.quadrature.dense),
+        "has_indicators": approximation.indicators is not None,
+        "iterations": approximation.iterations,
+        "timings": dict(approximation.timings),
+    }
+    archives.write(space.comm, path, header, arrays)
+
+
+def load(model: Model, start: Start, path: Path) -> Approximation:
+    """Read what `save` wrote."""
+    archive, formulation = archives.Archive.open(start.comm, path), model.formulation
+    saved, layout, kind = (
+        archive.header.get("solution"),
+        formulation.layout,
+        formulation.system.kind,
+    )
+    if not isinstance(saved, dict):
+        raise ValueError(f"{path} holds a mesh but no solution; read it with HpMesh.load.")
+    loaded = load_mesh(archive, start)
+    if saved.get("system") != kind:
+        raise ValueError(f"{path} was saved for another system: {saved.get('system')}, not {kind}.")
+    if saved.get("fields") != _fields(layout):
+        raise ValueError(
+            f"{path} was saved for another system: its fields are {saved.get('fields')}, not "
+            f"{_fields(layout)}."
+        )
+    with archive.reading():
+        pairs = list(zip(layout.fields, map(int, saved["raised"]), strict=True))
+        if not all(0 <= raised <= 8 for _, raised in pairs):
+            raise ValueError("a degree is out of range")
+        if any(saved["raised"]):
+            layout = Layout.of([replace(f, offset=f.offset + raised) for f, raised in pairs])
+        quadrature = replace(model.quadrature, dense=bool(saved["dense_quadrature"]))
+        solve = int(saved["iterations"]), dict(saved["timings"])
+    space, indicators = Space.of(loaded.forest, loaded.degrees, layout), None
+    if saved.get("has_indicators"):
+        indicators = loaded.move(archive.run("indicators", "<f8", 1, len(loaded.stored_degrees)))
+    state = load_state(archive, loaded, space)
+    return Approximation(formulation, space, state, quadrature, {}, *solve, indicators)
+
+
+def _fields(layout: Layout) -> list[dict[str, Any]]:
+    return [
+        {"on_trace": bool(f.on_trace), "components": f.components.tolist(), "offset": int(f.offset)}
+        for f in layout.fields
+    ]
