@@ -36,7 +36,7 @@ def kernels():
         problem, _ = run_hphdg.create_problem(run_hphdg.create_mesh(dim, n), args)
         problem.solve(p)
         operator, zero = problem._operator, np.zeros(problem._operator.space.size)
-        local = type(operator.local)(operator.space, operator.local.tables)
+        local = operator.local
         matrices = [TraceMatrix(operator.space, operator.fixed) for _ in range(5)]
         seconds = fastest(lambda: matrices.pop().fill(local, zero, zero))  # noqa: B023
         u, t = (

@@ -14,6 +14,12 @@ EPSILON = float(np.finfo(np.float64).eps)
 IN_CACHE = 1 << 20  # The doubles that a temporary array may hold and stay in the last cache level
 
 
+def aligned(count: int, create: Any = np.empty) -> Array:
+    """This many doubles, starting on a cache line."""
+    doubles = create(count + 8)
+    return doubles[-doubles.ctypes.data // 8 % 8 :]
+
+
 def offsets_of(sizes: Array) -> Array:
     """Where consecutive pieces of these sizes start, and the last one ends."""
     offsets = np.zeros(len(sizes) + 1, dtype=np.int64)

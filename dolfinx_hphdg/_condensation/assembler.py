@@ -42,15 +42,18 @@ class Table:
     points: Points
     values: Array
 
-    def struct(self, space: Space) -> Struct:
-        """The C view."""
+    def struct(self, space: Space, staged: Array | None = None) -> Struct:
+        """The C view. The terms of the mask `staged` come first."""
         terms = self.integral.terms
+        if staged is not None:
+            terms = np.concatenate([terms[staged], terms[~staged]])
         derivatives = bool(terms["test_derivative"].any() or terms["trial_derivative"].any())
         return Struct(
             "hdg_table",
             points=self.points.struct(space.top_degree, derivatives),
             num_terms=len(terms),
             num_columns=self.values.shape[1],
+            num_staged_terms=0 if staged is None else int(staged.sum()),
             terms=terms,
             values=self.values,
         )

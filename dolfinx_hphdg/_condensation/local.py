@@ -1,21 +1,32 @@
 """The cell matrices of a bilinear form, worked on by the C kernels."""
 
+import threading
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, offsets_of
+from .._base.arrays import Array, aligned, offsets_of
 from .._base.errors import SingularCellError, point_text
 from .._base.parallel import collective
-from .._compiler.integrals import Integral
-from .._compiler.layout import Layout
 from .._kernels import Struct, call, lib
+from .._reference.cell import Cell
 from .assembler import Table
 from .space import Space
+from .structure import Structure
 
 _WORTH_KEEPING = 400  # Cell unknowns. Smaller cells are factored faster than memory is obtained.
 _KEPT_BYTES = 1 << 30  # On each rank. A laptop can spare that.
 _SINGULAR = 2e-14  # A scaled pivot within a hundred round-offs of zero
+_MEMO_DOUBLES = (
+    1 << 23
+)  # Holds the products for hexahedra up to degree 5. Only what is used is paged in.
+
+
+@lru_cache(maxsize=4)
+def _memo(cell: Cell, thread: int) -> Struct:
+    room, slots = aligned(_MEMO_DOUBLES), np.zeros(1 << 16, dtype=np.int64)
+    return Struct("hdg_memo", capacity=_MEMO_DOUBLES, room=room, slots=slots)
 
 
 class LocalOperator:
@@ -26,20 +37,25 @@ class LocalOperator:
     """
 
     def __init__(
-        self, space: Space, tables: list[Table], smallest_pivot: float = _SINGULAR
+        self,
+        space: Space,
+        tables: list[Table],
+        structure: Structure,
+        smallest_pivot: float = _SINGULAR,
     ) -> None:
         self.space, self.tables = space, tables
-        integrals = [table.integral for table in tables]
-        self._space = space.struct_for(integrals)
-        stages = elimination_stages(space.layout, integrals)
-        first = [component for stage in stages for component in stage]
-        rest = [c for c in range(space.layout.num_cell_components) if c not in first]
+        self._space = space.struct_for(table.integral for table in tables)
+        masks: list[Any] = structure.staged_terms or [None] * len(tables)
+        structs = [table.struct(space, mask) for table, mask in zip(tables, masks, strict=True)]
         self._members: dict[str, Any] = {
             "num_tables": len(tables),
-            "num_stages": len(stages),
-            "tables": Struct("hdg_table[]", *(table.struct(space) for table in tables)),
-            "sequence": np.array(first + rest, dtype=np.int32),
-            "stage_start": offsets_of(np.array([len(s) for s in stages])).astype(np.int32),
+            "num_stages": len(structure.stage_start) - 1,
+            "can_fold": structure.staged_terms is not None,
+            "symmetric": structure.symmetric,
+            "memo": _memo(space.forest.cell, threading.get_ident()),
+            "tables": Struct("hdg_table[]", *structs),
+            "sequence": structure.sequence,
+            "stage_start": structure.stage_start,
             "smallest_pivot": smallest_pivot,
         }
 
@@ -49,15 +65,13 @@ class LocalOperator:
         if "store" in self._members or len(large) == 0:
             return
         sizes = np.empty(len(self.space.degrees), dtype=np.int64)
-        call("hdg_store_sizes", self._space, sizes)
+        call("hdg_store_sizes", self._space, Struct("hdg_operator", **self._members), sizes)
         by_size = large[np.argsort(-sizes[large], kind="stable")]
         starts = offsets_of(sizes[by_size])
         count = int(np.searchsorted(starts, _KEPT_BYTES // 8, "right")) - 1
         offsets = np.full(len(sizes), -1, dtype=np.int64)
         offsets[by_size[:count]] = starts[:count]
-        store = np.zeros(starts[count] + 8)
-        aligned = store[-store.ctypes.data // 8 % 8 :]
-        self._members |= {"store": aligned, "store_offset": offsets}
+        self._members |= {"store": aligned(starts[count], np.zeros), "store_offset": offsets}
 
     def condense(
         self, load: Array, state: Array, transposed: bool = False, **matrix: Any
@@ -96,28 +110,3 @@ class LocalOperator:
                     "stabilisation is positive, and that velocity and reaction do not both vanish."
                 )
         return sweep
-
-
-def elimination_stages(layout: Layout, integrals: list[Integral]) -> list[list[int]]:
-    """Groups of cell components, like σ, that couple among themselves only by mass matrices."""
-    count = layout.num_cell_components
-    mass, other = np.zeros((2, count, count), dtype=bool)
-    for integral in integrals:
-        terms = integral.terms[(integral.terms["test"] < count) & (integral.terms["trial"] < count)]
-        plain = (terms["test_derivative"] == 0) & (terms["trial_derivative"] == 0)
-        plain &= not integral.domain.on_sides
-        mass[terms["test"][plain], terms["trial"][plain]] = True
-        other[terms["test"][~plain], terms["trial"][~plain]] = True
-    mass, other = mass | mass.T, other | other.T
-    offsets = layout.offsets[:count]
-    other |= mass & (offsets != offsets[:, None])
-    chosen: list[int] = []
-    for c in range(count):
-        if mass[c, c] and not other[c, [c, *chosen]].any():
-            chosen.append(c)
-    stages: list[list[int]] = []
-    for c in chosen:
-        joined = [stage for stage in stages if mass[c, stage].any()]
-        stages = [stage for stage in stages if stage not in joined]
-        stages.append(sorted([c, *(k for stage in joined for k in stage)]))
-    return stages

@@ -17,6 +17,7 @@ from .._mesh.forest import Forest
 from .._mesh.points import Points
 from .._mesh.skeleton import Skeleton
 from .._reference import tables
+from .._reference.mortars import symmetries
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,6 +207,7 @@ class Space:
             num_cells=len(self.degrees),
             num_cell_components=self.layout.num_cell_components,
             num_components=self.layout.num_components,
+            num_symmetries=len(symmetries(cell.facet)),
             cell_degree=self.degrees,
             mortar_degree=self.mortar_degrees,
             side_start=skeleton.side_start,

@@ -61,7 +61,7 @@ def _member(value: Any) -> Any:
     return [pointer(v) for v in value] if isinstance(value, list) else pointer(value)
 
 
-def call(name: str, *arguments: Any) -> int:
+def call(name: str, *arguments: Any) -> Any:
     """Call a kernel. Returns its status, unless that is one that no caller can act on."""
     status = getattr(lib, name)(*map(pointer, arguments))
     if status == lib.HDG_NO_MEMORY:

@@ -1,14 +1,7 @@
 /* Builds a cell's matrix from the tables. A column that is constant on a cell or a side scales a
  * reference matrix; only the others are integrated. */
 #pragma once
-#include "dense.h"
 #include "local.h"
-
-INLINE int is_constant(const double *column, int num_points, ptrdiff_t stride) {
-  for (int q = 1; q < num_points; q++)
-    if (fabs(column[q * stride] - column[0]) > 1e-15 * fabs(column[0])) return 0;
-  return 1;
-}
 
 /* Terms that one matrix product can integrate together. Python sorts them next to each other. */
 INLINE int same_product(const hdg_term *s, const hdg_term *t) {
@@ -26,7 +19,7 @@ static int add_cell_integral(local *l, const hdg_table *table, int item) {
   const ptrdiff_t stride = table->num_columns, ldr = rule->num_modes, ldw = padded(ldr);
   const double *values = table->values + table->points->start[item] * stride;
   int pending = 0;
-  for (int k = 0; k < table->num_terms; k++) {
+  for (int k = l->folded ? table->num_staged_terms : 0; k < table->num_terms; k++) {
     const hdg_term *term = table->terms + k;
     const int a = term->test_derivative, b = term->trial_derivative;
     const int rows = l->modes[term->test], columns = l->modes[term->trial];
@@ -81,12 +74,13 @@ static int add_side_integral(local *l, const hdg_table *table, int item, int sid
 
   /* What the scratch products were last made for: 16 (1 + varying column) + 4 a + b. */
   int made_mass = -1, made_left = -1, made_right = -1, made_both = -1;
-  for (int k = 0; k < table->num_terms; k++) {
+  for (int k = l->folded ? table->num_staged_terms : 0; k < table->num_terms; k++) {
     const hdg_term *term = table->terms + k;
     const int a = term->test_derivative, b = term->trial_derivative;
     const int cell_row = term->test < space->num_cell_components;
     if (!cell_row && l->without_traces) continue;
     const int cell_column = term->trial < space->num_cell_components;
+    if (!cell_row && cell_column && l->symmetric) continue;
     const int rows = (cell_row ? l->modes : trace_modes)[term->test];
     const int columns = (cell_column ? l->modes : trace_modes)[term->trial];
     const double *column = values + term->column;
@@ -113,7 +107,10 @@ static int add_side_integral(local *l, const hdg_table *table, int item, int sid
     }
     const double *left = constant ? trace : l->left;
     const ptrdiff_t ld_left = constant ? lde : ldt;
-    if (cell_row && cell_column) {
+    if (cell_row && cell_column && constant && !a && !b) {
+      const double *mass = side_mass(l->op->memo, space, space->cell_degree[l->cell], side);
+      add_block(rows, columns, c, mass, ldb, block, l->ld);
+    } else if (cell_row && cell_column) {
       if (made_both != key + 4 * a + b)
         gemm(nb, nb, nt, 1, left, ld_left, 1, lift, ldl, 0, l->both, ldb);
       made_both = key + 4 * a + b;
@@ -137,18 +134,14 @@ static int add_side_integral(local *l, const hdg_table *table, int item, int sid
 
 static int assemble(local *l) {
   const hdg_space *space = l->space;
-  const int first_side = space->side_start[l->cell], end_side = space->side_start[l->cell + 1];
   int status = HDG_OK;
   memset(l->a, 0, (size_t)((l->n + (l->without_traces ? 0 : l->t)) * l->ld) * sizeof(double));
   for (int k = 0; k <= l->op->num_stages; k++) l->dense[k] = 0;
   for (int k = 0; k < l->op->num_tables; k++) {
     const hdg_table *table = l->op->tables + k;
     const hdg_points *points = table->points;
-    const int first = points->on_sides ? first_side : l->cell;
-    const int end = points->on_sides ? end_side : l->cell + 1;
-    while (l->cursor[k] < points->count && points->items[l->cursor[k]] < first) l->cursor[k]++;
-    int side = first_side, offset = 0;
-    for (int i = l->cursor[k]; i < points->count && points->items[i] < end && !status; i++) {
+    int side = space->side_start[l->cell], offset = 0;
+    for (int i = l->cursor[k]; i < l->cursor_end[k] && !status; i++) {
       if (points->on_sides) {
         while (side < points->items[i]) offset += mortar_size(space, space->side_mortar[side++]);
         status = add_side_integral(l, table, i, side, offset);

@@ -30,6 +30,7 @@ INLINE void store_first(double *p, vec v, int n) {
 
 INLINE double sum_lanes(vec v) { return (v[0] + v[2]) + (v[1] + v[3]); }
 
+#include "frontal.h"
 #include "relax.h"
 #include "sweep.h"
 #include "vectors.h"
@@ -37,5 +38,5 @@ INLINE double sum_lanes(vec v) { return (v[0] + v[2]) + (v[1] + v[3]); }
 #if defined(__clang__)
 #pragma clang attribute pop
 #endif
-const instruction_set hdg_avx2 = {run_sweep, integrate, evaluate, relax};
+const instruction_set hdg_avx2 = KERNELS;
 #endif

@@ -17,6 +17,7 @@ INLINE vec load_first(const double *p, int n) { return _mm512_maskz_loadu_pd(fir
 INLINE void store_first(double *p, vec v, int n) { _mm512_mask_storeu_pd(p, first_lanes(n), v); }
 INLINE double sum_lanes(vec v) { return _mm512_reduce_add_pd(v); }
 
+#include "frontal.h"
 #include "relax.h"
 #include "sweep.h"
 #include "vectors.h"
@@ -24,5 +25,5 @@ INLINE double sum_lanes(vec v) { return _mm512_reduce_add_pd(v); }
 #if defined(__clang__)
 #pragma clang attribute pop
 #endif
-const instruction_set hdg_avx512 = {run_sweep, integrate, evaluate, relax};
+const instruction_set hdg_avx512 = KERNELS;
 #endif

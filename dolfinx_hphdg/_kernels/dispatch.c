@@ -37,7 +37,14 @@ int hdg_relax(const hdg_relaxation *relaxation, int action, const double *b, dou
   return chosen->relax(relaxation, action, b, x);
 }
 
-void hdg_store_sizes(const hdg_space *space, int64_t *sizes) {
-  for (int cell = 0; cell < space->num_cells; cell++)
-    sizes[cell] = factor_size(space, cell_size(space, cell), trace_size(space, cell));
+int hdg_store_sizes(const hdg_space *space, const hdg_operator *op, int64_t *sizes) {
+  return chosen->store_sizes(space, op, sizes);
+}
+
+int hdg_factor_fronts(const hdg_frontal *frontal, double *work, double *smallest) {
+  return chosen->factor_fronts(frontal, work, smallest);
+}
+
+int hdg_solve_fronts(const hdg_frontal *frontal, int transposed, double *x) {
+  return chosen->solve_fronts(frontal, transposed, x);
 }

@@ -5,10 +5,14 @@
  * A stage that is a small matrix times the identity keeps only the inverse of the small matrix. */
 #pragma once
 #include "assemble.h"
-#include "lu.h"
+#include "fold.h"
+
+/* A scaled pivot below the root of round-off calls for elimination with pivoting between fields. */
+static const double SMALL_PIVOT = 1e-7;
 
 /* The first row of a stage; stage num_stages is S. */
 INLINE int stage_row(const local *l, int stage) {
+  if (l->folded) return 0;
   const int k = l->op->stage_start[stage];
   return k < l->space->num_cell_components ? l->first[l->op->sequence[k]] : l->n;
 }
@@ -131,7 +135,7 @@ static int factor(local *l) {
   int status = assemble(l);
   if (status) return status;
   double pivot = factor_in_stages(l, l->op->num_stages);
-  if (pivot < 1e-7 && l->op->num_stages > 0) {
+  if (pivot < SMALL_PIVOT && l->op->num_stages > 0) {
     assemble(l);
     const double unstaged = factor_in_stages(l, 0);
     if (unstaged < pivot) {
@@ -143,6 +147,17 @@ static int factor(local *l) {
   if (pivot > l->op->smallest_pivot) return HDG_OK;
   *l->stages = 0;
   return HDG_SINGULAR;
+}
+
+/* Assemble, fold and factor. Leaves `stages` at 0 if that would lose digits. */
+static int factor_folded(local *l) {
+  const int status = assemble(l);
+  if (status) return status;
+  fold(l);
+  const double pivot = l->symmetric ? symmetric_factor(l->n, l->a, l->ld, l->pivots, l->row_scale)
+                                    : factor_block(l, l->num_staged, l->space->num_cell_components);
+  *l->stages = pivot >= SMALL_PIVOT;
+  return HDG_OK;
 }
 
 /* out = A^-1 in or A^-T in; `in` is destroyed */
@@ -163,8 +178,27 @@ static void solve_cell(const local *l, int transposed, double *in, double *out) 
   }
 }
 
+/* With A = L U and Z = L^-1 B: schur = D - Z^T diag(U)^-1 Z, of which half is computed. */
+static void symmetric_schur_complement(const local *l) {
+  const int n = l->n, t = l->t, width = (t + LANES - 1) / LANES * LANES, band = 3 * LANES;
+  const ptrdiff_t ld = l->ld, ldx = padded(t);
+  for (int i = 0; i < n; i++) scaled_copy(width, 1, l->b + i * ld, l->x + i * ldx);
+  solve_lower(n, width, l->a, ld, l->x, ldx);
+  for (int i = 0; i < n; i++) scaled_copy(width, l->a[i * ld + i], l->x + i * ldx, l->scaled + i * ldx);
+  for (int i = 0; i < t; i++) scaled_copy(width, 1, l->d + i * ld, l->schur + i * ldx);
+  for (int first = 0; first < t; first += band)
+    gemm(t - first, MIN(band, width - first), n, -1, l->x + first, 1, ldx, l->scaled + first, ldx, 1,
+         l->schur + first * ldx + first, ldx);
+  for (int i = 0; i < t; i++)
+    for (int j = (i / band + 1) * band; j < t; j++) l->schur[i * ldx + j] = l->schur[j * ldx + i];
+}
+
 /* schur = D - C A^-1 B, with row length padded(t) */
 static void schur_complement(const local *l) {
+  if (l->symmetric) {
+    symmetric_schur_complement(l);
+    return;
+  }
   const int p = stage_row(l, *l->stages - 1), s = l->n - p, t = l->t;
   const ptrdiff_t ld = l->ld, ldx = padded(t);
   const double *r = l->a + p * ld;

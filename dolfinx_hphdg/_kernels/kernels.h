@@ -43,6 +43,7 @@ typedef struct {
 typedef struct {
   const hdg_points *points;
   int32_t num_terms, num_columns;
+  int32_t num_staged_terms; /* in an operator that can fold: the first terms, with a staged factor */
   const hdg_term *terms; /* [term] */
   const double *values;  /* [point][column], with the measure but without the quadrature weight */
 } hdg_table;
@@ -51,6 +52,7 @@ typedef struct {
  * [component][mode] coefficients of every cell, then those of every mortar. */
 typedef struct {
   int32_t dim, num_cells, num_cell_components, num_components;
+  int32_t num_symmetries;        /* of a mortar; so many consecutive embeddings share a place */
   const int32_t *cell_degree;    /* [cell] */
   const int32_t *mortar_degree;  /* [mortar] */
   const int32_t *side_start;     /* [cell + 1]: its first side */
@@ -69,10 +71,20 @@ typedef struct {
   const double *const *lifts;    /* [embedding] -> [a][j][i]: its transpose */
 } hdg_space;
 
+/* Room for products of reference matrices. One serves all sweeps over one type of cell. */
+typedef struct {
+  int64_t capacity, used, count;
+  double *room;   /* [capacity], which must hold the square of a cell's modes, padded */
+  int64_t *slots; /* [2^15][key, place in `room`], zero at first */
+} hdg_memo;
+
 /* The bilinear form, and how to eliminate the cell components. Stages couple only through the
  * components that follow the last stage. */
 typedef struct {
   int32_t num_tables, num_stages;
+  int32_t can_fold;            /* whether the stages couple as fold.h needs, at equal degrees */
+  int32_t symmetric;           /* whether, with its terms' structure, a folded matrix is */
+  hdg_memo *memo;
   const hdg_table *tables;     /* [table] */
   const int32_t *sequence;     /* [cell component]: the components as they are eliminated */
   const int32_t *stage_start;  /* [stage + 1]: its first entry in `sequence` */
@@ -104,7 +116,7 @@ enum { HDG_CONDENSE, HDG_RECOVER, HDG_RESIDUAL };
 /* One sweep over the cells. With the local matrix [A B; C D], or its transpose:
  *   HDG_CONDENSE  out.mortars -= D state.mortars + C A^-1 (load.cells - B state.mortars)
  *   HDG_RECOVER   out.cells = A^-1 (load.cells - B state.mortars)
- *   HDG_RESIDUAL  out -= [A B; C D] state
+ *   HDG_RESIDUAL  out -= [A B; C D] state, never transposed
  * If `matrix` is set, HDG_CONDENSE also adds the Schur complements D - C A^-1 B to it, and uses the
  * members that follow it. */
 typedef struct {
@@ -152,7 +164,7 @@ int hdg_select_instructions(int widest);
 int hdg_run_sweep(const hdg_space *space, const hdg_operator *op, hdg_sweep *sweep);
 
 /* sizes: out, [cell]: the doubles that it takes to keep the cell's factors */
-void hdg_store_sizes(const hdg_space *space, int64_t *sizes);
+int hdg_store_sizes(const hdg_space *space, const hdg_operator *op, int64_t *sizes);
 
 /* out: a vector, += the linear form whose terms the table holds */
 int hdg_integrate(const hdg_space *space, const hdg_table *table, double *out);
@@ -208,6 +220,35 @@ enum { HDG_MULTIPLY, HDG_INVERT_DIAGONAL, HDG_FORWARD_FROM_ZERO, HDG_FORWARD, HD
 /* With the owned columns A: x = A b; or fill `inverses`; or a Gauss-Seidel sweep on A x = b.
  * b, x: [row] */
 int hdg_relax(const hdg_relaxation *relaxation, int action, const double *b, double *x);
+
+/* A direct solver for a matrix that one rank holds whole. */
+typedef struct hdg_fronts hdg_fronts;
+
+typedef struct {
+  double flops;
+  int64_t factors, work; /* the doubles that are kept, and those needed while factoring */
+} hdg_cost;
+
+/* Returns the plan, or NULL without memory.
+ * cells: [mortar][2]: those on its sides, or -1; both -1 to leave it out. It is overwritten.
+ * cost:  out, zero at first */
+hdg_fronts *hdg_plan_fronts(const hdg_matrix *matrix, int symmetric, int32_t num_cells,
+                            int32_t *cells, hdg_cost *cost);
+void hdg_free_fronts(hdg_fronts *plan);
+
+typedef struct {
+  const hdg_matrix *matrix;
+  const hdg_fronts *plan;
+  const double *magnitude; /* [row]: about its largest entry */
+  double *factors;         /* [cost.factors] */
+} hdg_frontal;
+
+/* work:     [cost.work]
+ * smallest: out: the least pivot over its row's magnitude; 0 if the factors are unusable */
+int hdg_factor_fronts(const hdg_frontal *frontal, double *work, double *smallest);
+
+/* x: [row]: the right-hand side, and then the solution. Mortars that were left out stay. */
+int hdg_solve_fronts(const hdg_frontal *frontal, int transposed, double *x);
 
 /* keys:  [count]
  * first: out, [count]: the first position at which each key occurs */

@@ -78,6 +78,33 @@ static double lu_factor(int n, double *a, ptrdiff_t lda, int32_t *pivots, double
   return smallest;
 }
 
+/* The same factors of a symmetric positive definite A, from its upper triangle, in half the work.
+ * Returns the smallest pivot over its diagonal entry, or 0 if A is not positive definite. */
+static double symmetric_factor(int n, double *a, ptrdiff_t lda, int32_t *pivots, double *diagonal) {
+  double smallest = INFINITY;
+  for (int k = 0; k < n; k++) diagonal[k] = a[k * lda + k], pivots[k] = k;
+  for (int first = 0; first < n; first += 8) {
+    const int end = MIN(n, first + 8);
+    double *rows = a + first * lda;
+    if (first) gemm(end - first, n - first, first, -1, rows, lda, 1, a + first, lda, 1, rows + first, lda);
+    for (int k = first; k < end; k++) {
+      double *row = a + k * lda;
+      if (!(row[k] > 0)) return 0;
+      smallest = MIN(smallest, row[k] / diagonal[k]);
+      const double inverse = 1 / row[k];
+      for (int i = k + 1; i < end; i++) {
+        const double factor = row[i] * inverse;
+        axpy(n - i, -factor, row + i, a + i * lda + i);
+        a[i * lda + k] = factor;
+      }
+      row[k] = inverse;
+    }
+    for (int i = end; i < n; i++)
+      for (int k = first; k < end; k++) a[i * lda + k] = a[k * lda + i] * a[k * lda + k];
+  }
+  return smallest;
+}
+
 /* X = A^-1 X */
 static void lu_solve(int n, int columns, const double *a, ptrdiff_t lda, const int32_t *pivots,
                      double *x, ptrdiff_t ldx) {

@@ -12,8 +12,9 @@ INLINE void store_first(double *p, vec v, int n) {
 }
 INLINE double sum_lanes(vec v) { return v[0] + v[1]; }
 
+#include "frontal.h"
 #include "relax.h"
 #include "sweep.h"
 #include "vectors.h"
 
-const instruction_set hdg_portable = {run_sweep, integrate, evaluate, relax};
+const instruction_set hdg_portable = KERNELS;

@@ -3,17 +3,24 @@
 #include "eliminate.h"
 #include "matrix.h"
 
-/* Vectors hold a cell's components in their own order, and A in the order of elimination. */
-static void read_cell(const local *l, const double *vector, double *to) {
-  const double *from = vector + l->space->cell_offset[l->cell];
-  for (int k = 0; k < l->space->num_cell_components; k++)
-    for (int i = 0; i < l->modes[k]; i++) to[l->first[k] + i] = *from++;
+static const double NOISE = 3e-14; /* The round-off of a scaled Schur complement at high degrees */
+
+/* Vectors hold a cell's components in their own sequence, and A in that of elimination. Folded
+ * components go to `staged`. */
+INLINE double *place_of(const local *l, int k, double *rest, double *staged) {
+  return l->folded && is_staged(l, k) ? staged + l->rank_of[k] * l->modes[k] : rest + l->first[k];
 }
 
-static void write_cell(const local *l, const double *from, double *vector) {
+static void read_cell(const local *l, const double *vector, double *rest, double *staged) {
+  const double *from = vector + l->space->cell_offset[l->cell];
+  for (int k = 0; k < l->space->num_cell_components; from += l->modes[k++])
+    scaled_copy(l->modes[k], 1, from, place_of(l, k, rest, staged));
+}
+
+static void write_cell(const local *l, double *rest, double *staged, double *vector) {
   double *to = vector + l->space->cell_offset[l->cell];
-  for (int k = 0; k < l->space->num_cell_components; k++)
-    for (int i = 0; i < l->modes[k]; i++) *to++ = from[l->first[k] + i];
+  for (int k = 0; k < l->space->num_cell_components; to += l->modes[k++])
+    scaled_copy(l->modes[k], 1, place_of(l, k, rest, staged), to);
 }
 
 /* Returns whether any trace unknown is not zero. */
@@ -41,16 +48,45 @@ static void measure_schur(const local *l, hdg_sweep *sweep) {
   double worst = sweep->asymmetry * sweep->asymmetry;
   for (int i = 0; i < l->t; i++) {
     const double *row = l->schur + i * ld;
-    double size = 0;
-    for (int j = 0; j < l->t; j++) size = MAX(size, fabs(row[j]));
+    double size = fabs(row[i]); /* A definite matrix has no larger entry, once it is scaled. */
+    for (int j = 0; j < l->t && !l->symmetric; j++) size = MAX(size, fabs(row[j]));
     l->sizes[i] = size;
-    for (int j = 0; j < i; j++) {
+    for (int j = 0; j < i && !l->symmetric; j++) {
       const double gap = row[j] - l->schur[j * ld + i], scale = size * l->sizes[j];
       if (gap * gap > worst * scale) worst = gap * gap / MAX(scale, gap * gap / 4);
     }
   }
   sweep->asymmetry = sqrt(worst);
   add_traces(l, l->sizes, sweep->magnitude, l->space->mortar_offset[0]);
+}
+
+/* Where S e is only round-off for a constant e, that round-off is alike in all cells, and adds up
+ * like a reaction. Remove it: S -= s w^T + w s^T - (e . s) w w^T, for s = S e and w = e / sides.
+ * Unless S is symmetric, only the first term applies. */
+static void clean_constant(const local *l, int component) {
+  const hdg_space *space = l->space;
+  const int first = space->side_start[l->cell], sides = space->side_start[l->cell + 1] - first;
+  const ptrdiff_t ld = padded(l->t);
+  int32_t *at = l->constants;
+  double *s = l->trace_out, scale = 0, sum = 0;
+  for (int k = 0, offset = 0; k < sides; k++) {
+    const int32_t *modes = space->modes + space->mortar_degree[space->side_mortar[first + k]] *
+                                              space->num_components;
+    if (modes[component] == 0) return;
+    for (int c = space->num_cell_components; c < space->num_components; offset += modes[c++])
+      if (c == component) at[k] = offset, scale = MAX(scale, l->sizes[offset]);
+  }
+  for (int i = 0; i < l->t; i++) {
+    s[i] = 0;
+    for (int k = 0; k < sides; k++) s[i] += l->schur[i * ld + at[k]];
+    if (s[i] * s[i] > NOISE * NOISE * scale * l->sizes[i]) return;
+  }
+  for (int k = 0; k < sides; k++) sum += s[at[k]];
+  for (int k = 0; k < sides && l->symmetric; k++) s[at[k]] -= sum / (2 * sides);
+  for (int k = 0; k < sides; k++) {
+    for (int i = 0; i < l->t; i++) l->schur[i * ld + at[k]] -= s[i] * (1.0 / sides);
+    if (l->symmetric) axpy(l->t, -1.0 / sides, s, l->schur + at[k] * ld);
+  }
 }
 
 /* Decouple the fixed unknowns, and add the Schur complement to the trace matrix. */
@@ -79,40 +115,95 @@ static void insert_schur(const local *l, const hdg_sweep *sweep) {
   }
 }
 
-/* y -= UPPER x or, if transposed, y -= LOWER^T x. UPPER is m by n and LOWER is n by m. */
-INLINE void subtract(int transposed, int m, int n, const double *upper, const double *lower,
-                     ptrdiff_t ld, const double *x, double *y) {
-  if (transposed)
-    gemv(1, n, m, -1, lower, ld, x, y);
+/* cell -= B traces or, if transposed, cell -= C^T traces */
+INLINE void subtract_traces(const local *l, int transposed, const double *traces, double *cell) {
+  if (transposed && !l->symmetric)
+    gemv(1, l->t, l->n, -1, l->c, l->ld, traces, cell);
   else
-    gemv(0, m, n, -1, upper, ld, x, y);
+    gemv(0, l->n, l->t, -1, l->b, l->ld, traces, cell);
+}
+
+/* traces -= C cell or, if transposed, traces -= B^T cell */
+INLINE void subtract_cell(const local *l, int transposed, const double *cell, double *traces) {
+  if (transposed || l->symmetric)
+    gemv(1, l->n, l->t, -1, l->b, l->ld, cell, traces);
+  else
+    gemv(0, l->t, l->n, -1, l->c, l->ld, cell, traces);
+}
+
+INLINE int can_fold(local *l) {
+  return l->op->can_fold && gather_staged(l) && invert_staged(l) >= SMALL_PIVOT;
+}
+
+/* Get the cell's matrix or its factors, folded if that is possible and safe. */
+static int prepare(local *l, const hdg_sweep *sweep) {
+  const int folded = can_fold(l), needs_factors = sweep->action != HDG_RESIDUAL;
+  local_arrange(l, sweep, folded, needs_factors);
+  if (folded) list_couplings(l);
+  if (!needs_factors) return assemble(l);
+  if (*l->stages) return HDG_OK;
+  if (folded) {
+    const int status = factor_folded(l);
+    if (status || *l->stages) return status;
+    local_arrange(l, sweep, 0, 0);
+  }
+  return factor(l);
+}
+
+static void subtract_product(local *l, const hdg_sweep *sweep) {
+  read_cell(l, sweep->out, l->cell_in, l->staged_in);
+  read_cell(l, sweep->state, l->cell_out, l->staged_out);
+  subtract_traces(l, 0, l->trace_in, l->cell_in);
+  gemv(0, l->n, l->n, -1, l->a, l->ld, l->cell_out, l->cell_in);
+  if (l->folded) {
+    apply_small(l, 0, -1, l->small_m, l->staged_out, 1, l->staged_in);
+    subtract_from_staged(l, l->small_x, l->cell_out, l->trace_in, l->staged_in);
+    subtract_staged(l, l->small_y, l->staged_out, l->cell_in, l->trace_out);
+  }
+  write_cell(l, l->cell_in, l->staged_in, sweep->out);
+}
+
+INLINE int is_zero(int n, const double *x) {
+  int any = 0;
+  for (int i = 0; i < n; i++) any |= x[i] != 0;
+  return !any;
+}
+
+static void solve_for_cell(local *l, const hdg_sweep *sweep, int has_traces) {
+  const int transposed = sweep->transposed;
+  read_cell(l, sweep->load, l->cell_in, l->staged_in);
+  if (l->folded && !is_zero(l->num_staged * l->modes[0], l->staged_in)) {
+    apply_small(l, transposed, 1, l->small_inverse, l->staged_in, 0, l->staged_out);
+    subtract_staged(l, transposed ? l->small_x : l->small_y, l->staged_out, l->cell_in, l->trace_out);
+  }
+  if (has_traces) subtract_traces(l, transposed, l->trace_in, l->cell_in);
+  solve_cell(l, transposed, l->cell_in, l->cell_out);
+  if (sweep->action != HDG_RECOVER) return;
+  if (l->folded) {
+    subtract_from_staged(l, transposed ? l->small_y : l->small_x, l->cell_out, l->trace_in, l->staged_in);
+    apply_small(l, transposed, 1, l->small_inverse, l->staged_in, 0, l->staged_out);
+  }
+  write_cell(l, l->cell_out, l->staged_out, sweep->out);
 }
 
 static int sweep_cell(local *l, hdg_sweep *sweep) {
-  const int transposed = sweep->transposed;
-  const int status = sweep->action == HDG_RESIDUAL ? assemble(l) : *l->stages ? HDG_OK : factor(l);
+  const int status = prepare(l, sweep);
   if (status) return status;
   const int has_traces = read_traces(l, sweep->state, l->trace_in);
-  read_cell(l, sweep->action == HDG_RESIDUAL ? sweep->out : sweep->load, l->cell_in);
-  if (has_traces) subtract(transposed, l->n, l->t, l->b, l->c, l->ld, l->trace_in, l->cell_in);
-  if (sweep->action == HDG_RESIDUAL) {
-    read_cell(l, sweep->state, l->cell_out);
-    gemv(transposed, l->n, l->n, -1, l->a, l->ld, l->cell_out, l->cell_in);
-    write_cell(l, l->cell_in, sweep->out);
-  } else {
-    solve_cell(l, transposed, l->cell_in, l->cell_out);
-  }
-  if (sweep->action == HDG_RECOVER) {
-    write_cell(l, l->cell_out, sweep->out);
-    return HDG_OK;
-  }
   for (int i = 0; i < l->t; i++) l->trace_out[i] = 0;
-  subtract(transposed, l->t, l->n, l->c, l->b, l->ld, l->cell_out, l->trace_out);
-  if (has_traces) gemv(transposed, l->t, l->t, -1, l->d, l->ld, l->trace_in, l->trace_out);
+  if (sweep->action == HDG_RESIDUAL)
+    subtract_product(l, sweep);
+  else
+    solve_for_cell(l, sweep, has_traces);
+  if (sweep->action == HDG_RECOVER) return HDG_OK;
+  subtract_cell(l, sweep->transposed, l->cell_out, l->trace_out);
+  if (has_traces) gemv(sweep->transposed, l->t, l->t, -1, l->d, l->ld, l->trace_in, l->trace_out);
   add_traces(l, l->trace_out, sweep->out, 0);
   if (sweep->matrix) {
     schur_complement(l);
     measure_schur(l, sweep);
+    for (int k = l->space->num_cell_components; k < l->space->num_components; k++)
+      clean_constant(l, k);
     insert_schur(l, sweep);
   }
   return HDG_OK;
@@ -123,10 +214,21 @@ static int run_sweep(const hdg_space *space, const hdg_operator *op, hdg_sweep *
   int status = local_create(&l, space, op);
   if (status) return status;
   for (int cell = 0; cell < space->num_cells && !status; cell++) {
-    local_select(&l, cell, sweep);
+    local_select(&l, cell);
     status = sweep_cell(&l, sweep);
     sweep->failed_cell = cell;
   }
   local_destroy(&l);
   return status;
+}
+
+static int store_sizes(const hdg_space *space, const hdg_operator *op, int64_t *sizes) {
+  local l;
+  if (local_create(&l, space, op)) return HDG_NO_MEMORY;
+  for (int cell = 0; cell < space->num_cells; cell++) {
+    local_select(&l, cell);
+    sizes[cell] = factor_size(space, unfolded_size(&l, can_fold(&l)), l.t);
+  }
+  local_destroy(&l);
+  return HDG_OK;
 }

@@ -66,7 +66,8 @@ class Discretization:
             anisotropy = partial(_anisotropy, formulation, space)
             create_solver = partial(TraceSolver, settings=model.settings, anisotropy=anisotropy)
             mass = partial(_mass, formulation, space)
-            self.operator = Operator(LocalOperator(space, tables), fixed, create_solver, mass)
+            local = LocalOperator(space, tables, formulation.structure)
+            self.operator = Operator(local, fixed, create_solver, mass)
 
     def solve(self, guess: Array | None = None) -> Approximation:
         """The solution. An iterative solver reduces the error of `guess` by its tolerance."""

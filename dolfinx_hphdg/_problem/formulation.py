@@ -14,6 +14,7 @@ from .._compiler.integrals import Domain, Integral, Measure, compile_integral, g
 from .._compiler.kernel import Kernel, compile_values
 from .._compiler.layout import Layout
 from .._compiler.symbols import Expr, Known
+from .._condensation.structure import Structure
 from .._equations.assumptions import Assumption
 from .._equations.conditions import Condition
 from .._equations.data import entries
@@ -110,6 +111,11 @@ class Formulation:
                 raise ValueError("The goal uses the symbols of another system.")
         tag = system.cell_boundaries if isinstance(system, UserForms) else None
         return _compile(system, self.regions, goal, 1, "the goal", tag)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """That of the bilinear form."""
+        return Structure.of(self.layout, self.bilinear)
 
     @cached_property
     def mass(self) -> list[Integral]:

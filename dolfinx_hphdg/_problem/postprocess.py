@@ -13,6 +13,7 @@ from .._condensation.assembler import Assembler, Quadrature
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
 from .._condensation.space import Space
+from .._condensation.structure import Structure
 from .._equations.two_field import TwoFieldSystem
 from .formulation import Formulation
 
@@ -43,7 +44,8 @@ def postprocess(
     )
     assembler = Assembler(own, sampler, Quadrature())
     correction = np.zeros(own.size)
-    local = LocalOperator(own, [assembler.table(integral) for integral in a], smallest_pivot=0)
+    tables = [assembler.table(integral) for integral in a]
+    local = LocalOperator(own, tables, Structure.of(own.layout, a), smallest_pivot=0)
     local.recover(assembler.load(L), correction)
 
     result = Space.of(

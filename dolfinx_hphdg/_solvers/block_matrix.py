@@ -26,13 +26,9 @@ def block_matrix(trace: TraceMatrix, transposed: bool, downwind: bool = False) -
 
 class _Blocks:
     def __init__(self, trace: TraceMatrix, transposed: bool, downwind: bool) -> None:
-        self._downwind, self._matrix = downwind, trace.struct()
-        if transposed:
-            values = np.zeros_like(trace.members["values"])
-            call("hdg_transpose", self._matrix, values)
-            self._matrix = trace.struct(values=values)
+        self._downwind, self._matrix = downwind, trace.oriented(transposed)
         self._sizes = np.diff(trace.members["row_offset"])
-        self._members = {"matrix": self._matrix, "max_rows": int(self._sizes.max(initial=0))}
+        self._members = {"matrix": self._matrix, "max_rows": trace.max_rows}
         # PETSc loses, and so leaks, any of its objects that die while it destroys this one.
         self._trace, self._transposed = weakref.proxy(trace), transposed
         self._is_parallel = trace.space.comm.size > 1

@@ -11,11 +11,16 @@ from .._base.arrays import Array, offsets_of, ranges
 from .._base.parallel import Router, collective, largest
 from .._condensation.local import LocalOperator
 from .._condensation.space import Space
-from .._kernels import BLOCK, Struct, call
+from .._kernels import BLOCK, Struct, call, lib
 
 _MOST = np.iinfo(np.int32).max
 _SYMMETRIC = 1e-11  # An asymmetry that the elimination's round-off can cause
 _CONVECTIVE = 0.3  # The asymmetry at a cell Péclet number of about 1
+
+
+def usable_memory() -> int:
+    """In bytes."""
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def check_size(space: Space) -> None:
@@ -24,7 +29,7 @@ def check_size(space: Space) -> None:
     entries = float(np.sum(sizes**2))
     cell = float(np.max(sizes + np.diff(space.cell_offset), initial=0))
     needed = 8 * entries + 32 * space.size + 16 * cell**2
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    memory = usable_memory()
     with collective(space.comm):
         if needed > memory or max(entries, space.num_dofs) > _MOST:
             raise ValueError(
@@ -138,6 +143,28 @@ class TraceMatrix:
     def add_diagonal(self, diagonal: Array) -> None:
         """Add to the diagonal."""
         call("hdg_add_diagonal", self.struct(), diagonal)
+
+    def oriented(self, transposed: bool) -> Struct:
+        """The C view of the matrix, or of its transpose in the owned columns."""
+        return self._transpose if transposed else self.struct()
+
+    @cached_property
+    def _transpose(self) -> Struct:
+        values = np.zeros_like(self.members["values"])
+        call("hdg_transpose", self.struct(), values)
+        return self.struct(values=values)
+
+    @cached_property
+    def max_rows(self) -> int:
+        """Those of the largest owned mortar."""
+        return int(np.diff(self.members["row_offset"]).max(initial=0))
+
+    def multiply(self, x: Array, transposed: bool) -> Array:
+        """The product with the owned columns."""
+        out = np.empty(len(x))
+        rows = Struct("hdg_relaxation", matrix=self.oriented(transposed), max_rows=self.max_rows)
+        call("hdg_relax", rows, lib.HDG_MULTIPLY, x, out)
+        return out
 
     def aij(self, transposed: bool) -> PETSc.Mat:
         """A copy in PETSc's format."""

@@ -1,4 +1,4 @@
-"""The solvers for the trace system, and the choice among them.
+"""The solvers for the trace system.
 
 A method gives a KSP what options cannot, and returns its default options.
 """
@@ -18,28 +18,11 @@ from .matrix import TraceMatrix
 Options = dict[str, Any]
 Method = Callable[[PETSc.KSP, TraceMatrix, bool], Options]
 
-# By dimension, the sizes up to which factoring is faster.
-_DIRECT_UP_TO = {1: np.inf, 2: 30_000, 3: 5_000}
+# By dimension, the coarse sizes up to which factoring is faster than aggregation
 _DIRECT_COARSE_UP_TO = {1: np.inf, 2: 80_000, 3: 4_000}  # Divided by the number of ranks
 _ROUND_OFF_UP_TO = 80_000  # Unknowns for which the last digits take a fraction of a second
-_MAX_ANISOTROPY = 100  # Iterations grow with its root, and above this factoring is faster.
 _SHIFT = 1e-12  # Well above round-off, and below the eigenvalues that matter
-_ONE_WAY = 0.9  # The asymmetry of pure transport is 1.
 _DIFFUSIVE = 5  # About the domain's Péclet number, above which aggregation stops converging
-
-
-def choose(trace: TraceMatrix, anisotropy: Callable[[], float | None]) -> Method:
-    """The fastest method that can be foreseen. `anisotropy` gives None unless elliptic."""
-    space, dim = trace.space, trace.space.forest.cell.dim
-    is_scalar = space.layout.num_components == space.layout.num_cell_components + 1
-    if space.num_dofs <= _DIRECT_UP_TO[dim] or (dim == 2 and not is_scalar):
-        return direct
-    ratio = anisotropy()
-    if ratio is not None and ratio <= _MAX_ANISOTROPY and not _has_constant_mortars(trace):
-        return multigrid
-    # In 2D factoring is cheap, and a flow that circulates defeats the sweep.
-    is_transport = space.layout.num_components == 2 and trace.asymmetry > _ONE_WAY
-    return downwind if ratio is None and is_transport and dim == 3 else direct
 
 
 def tolerance(trace: TraceMatrix) -> float:
@@ -58,7 +41,8 @@ def _cells_across(trace: TraceMatrix) -> float:
     return all_reduce(forest.comm, forest.num_cells) ** (1 / forest.cell.dim)
 
 
-def _has_constant_mortars(trace: TraceMatrix) -> bool:
+def has_constant_mortars(trace: TraceMatrix) -> bool:
+    """Whether a trace field has degree 0 somewhere."""
     space = trace.space
     lowest = space.layout.offsets[space.layout.num_cell_components :].min()
     return anywhere(space.comm, space.mortar_degrees + lowest < 1)
@@ -113,7 +97,7 @@ def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """Block Gauss–Seidel on the mortars, with continuous linear functions as the coarse space."""
     space = trace.space
     offsets = space.layout.offsets[space.layout.num_cell_components :]
-    if _has_constant_mortars(trace) or np.ptp(offsets) > 0:
+    if has_constant_mortars(trace) or np.ptp(offsets) > 0:
         raise ValueError('pc_type "mg" needs trace fields of one degree, which is at least 1.')
     ksp.setOperators(block_matrix(trace, transposed, downwind=trace.is_convective))
     interpolation, x = prolongation(trace)

@@ -10,6 +10,8 @@ from .._base.arrays import Array
 from .._base.errors import SolverError, SolverWarning, warn
 from . import methods
 from .checked_ksp import CheckedKSP, SingularError
+from .choice import choose
+from .frontal import Frontal
 from .matrix import TraceMatrix
 
 _WORTH_A_WARNING = 1e-5  # The relative round-off error that an engineer's tolerance would notice
@@ -46,10 +48,11 @@ class TraceSolver:
         self._user |= PETSc.Options(self._prefix).getAll()
         self._automatic = not any(key.startswith(("pc_", "ksp_type")) for key in self._user)
         self._method: methods.Method = methods.direct
+        self._frontal: Frontal | None = None
         if not self._automatic:
             self._method = methods.BY_PC_TYPE.get(self._user.get("pc_type", "lu"), methods.krylov)
         elif not settings.only_direct:
-            self._method = methods.choose(matrix, anisotropy)
+            self._method, self._frontal = choose(matrix, anisotropy, plain=not self._user)
         self._solvers: dict[bool, CheckedKSP] = {}
         self.iterations = 0
 
@@ -58,6 +61,14 @@ class TraceSolver:
 
         A singular matrix is accepted if `is_harmless` says so of its null vectors.
         """
+        if self._frontal is not None:
+            x, self.iterations = (
+                self._frontal.solve(rhs, transposed and not self._matrix.symmetric),
+                1,
+            )
+            if x is not None:
+                return x
+            self._frontal = None
         try:
             x = self._solve(rhs, transposed and not self._matrix.symmetric)
             self._warn_of_round_off(is_harmless)

@@ -14,7 +14,7 @@ from meshes import SELF, WORLD, by_cell, centres, forest_of, from_arrays, random
 from petsc4py import PETSc
 
 import dolfinx_hphdg as hdg
-from dolfinx_hphdg._solvers import methods
+from dolfinx_hphdg._solvers import choice, methods
 
 MG = {"pc_type": "mg", "ksp_rtol": 1e-10}
 
@@ -84,6 +84,21 @@ def test_solvers_agree(options):
     assert exact.integral(ufl.inner(difference, difference) * ufl.dx) < 1e-16
 
 
+@pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "hexahedron"])
+@pytest.mark.parametrize("create", [exact.poisson, exact.convection_diffusion, exact.advection])
+def test_the_frontal_solver_agrees_with_mumps(create, cell):
+    mesh = scrambled(cell, 2 if cell == "hexahedron" else 5)
+    hp, found = random_hp(mesh, 1, (1, 3), 2), []
+    for options in (None, {"pc_type": "lu"}):
+        problem = create(mesh, exact.smooth(mesh), petsc_options=options)
+        goal = problem.system.u * problem.dx
+        result = hdg.adapt(problem, goal=goal, hp_mesh=hp, max_cycles=1, progress=False)
+        found.append([result.corrected_value, result.signed_estimate, result.solution.l2_error(0)])
+        problem.solve(hp_mesh=hp)
+        assert (problem._operator._solver._frontal is None) == (options is not None)
+    assert found[0] == pytest.approx(found[1], abs=1e-12)
+
+
 def iterations(mesh, kappa=1, **where):
     problem = hdg.Problem(
         hdg.systems.diffusion(mesh, kappa, 1), [hdg.Dirichlet(0)], petsc_options=MG
@@ -115,6 +130,7 @@ def test_iterations_stay_flat():
 @pytest.mark.parametrize("name", ["poisson", "convection", "advection", "elasticity"])
 def test_automatic_iterations_reach_round_off(name, monkeypatch):
     monkeypatch.setitem(methods._DIRECT_COARSE_UP_TO, 3, 100)
+    monkeypatch.setitem(choice._PLANNED_UP_TO, 3, 0)
     mesh = unit("tetrahedron", 5)
     u = exact.polynomial(mesh, 2)
     if name == "elasticity":
@@ -155,8 +171,9 @@ def test_symmetry_chooses_cholesky_and_a_prefix_reaches_petsc():
         pc = problem._operator._solver._solvers[False]._ksp.getPC()
         return pc.getType(), pc.getFactorSolverType()
 
-    assert preconditioner(exact.poisson(mesh, u)) == ("cholesky", "mumps")
-    assert preconditioner(exact.convection_diffusion(mesh, u)) == ("lu", "mumps")
+    mumps = {"petsc_options": {"mat_mumps_icntl_14": 50}}
+    assert preconditioner(exact.poisson(mesh, u, **mumps)) == ("cholesky", "mumps")
+    assert preconditioner(exact.convection_diffusion(mesh, u, **mumps)) == ("lu", "mumps")
     PETSc.Options()["mine_pc_type"] = "jacobi"
     try:
         assert preconditioner(exact.poisson(mesh, u, petsc_options_prefix="mine_"))[0] == "jacobi"

@@ -1,0 +1,84 @@
+"""What the kernels can exploit in a bilinear form, found from its terms alone."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.arrays import Array, offsets_of
+from .._compiler.integrals import Integral
+from .._compiler.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The members of ``hdg_operator`` that depend on no mesh.
+
+    Attributes:
+        staged_terms: If the stages can be folded, a mask of each integral's terms that have one.
+    """
+
+    sequence: Array
+    stage_start: Array
+    staged_terms: list[Array] | None
+    symmetric: bool
+
+    @staticmethod
+    def of(layout: Layout, integrals: list[Integral]) -> "Structure":
+        """That of the sum of these integrals."""
+        stages, count = _stages(layout, integrals), layout.num_cell_components
+        staged = [component for stage in stages for component in stage]
+        sequence = np.array(staged + [c for c in range(count) if c not in staged], dtype=np.int32)
+        starts = offsets_of(np.array([len(stage) for stage in stages])).astype(np.int32)
+        is_staged = np.isin(np.arange(layout.num_components), staged)
+        can_fold = 0 < len(staged) < count and not layout.offsets.any()
+        if not (can_fold and all(_can_fold(i, is_staged, count) for i in integrals)):
+            return Structure(sequence, starts, None, False)
+        masks = [is_staged[i.terms["test"]] | is_staged[i.terms["trial"]] for i in integrals]
+        symmetric = any(all(_is_symmetric(i, is_staged, s) for i in integrals) for s in (1, -1))
+        return Structure(sequence, starts, masks, symmetric)
+
+
+def _can_fold(integral: Integral, is_staged: Array, num_cell_components: int) -> bool:
+    """Whether staged components meet cell ones only by their derivatives, and traces by value."""
+    for test, a, trial, b, _, _ in integral.terms.tolist():
+        if is_staged[test] != is_staged[trial]:
+            own, other, theirs = (a, trial, b) if is_staged[test] else (b, test, a)
+            fits = other >= num_cell_components and not own if integral.domain.on_sides else own
+            if theirs or not fits:
+                return False
+    return True
+
+
+def _is_symmetric(integral: Integral, is_staged: Array, sign: int) -> bool:
+    """Whether the terms are symmetric once the staged components' equations have this sign."""
+    terms = Counter(
+        (test, a, trial, b, column, scale * (sign if is_staged[test] else 1))
+        for test, a, trial, b, column, scale in integral.terms.tolist()
+    )
+    return all(terms[(*term[2:4], *term[:2], *term[4:])] == count for term, count in terms.items())
+
+
+def _stages(layout: Layout, integrals: list[Integral]) -> list[list[int]]:
+    """Groups of cell components, like σ, that couple among themselves only by mass matrices."""
+    count = layout.num_cell_components
+    mass, other = np.zeros((2, count, count), dtype=bool)
+    for integral in integrals:
+        terms = integral.terms[(integral.terms["test"] < count) & (integral.terms["trial"] < count)]
+        plain = (terms["test_derivative"] == 0) & (terms["trial_derivative"] == 0)
+        plain &= not integral.domain.on_sides
+        mass[terms["test"][plain], terms["trial"][plain]] = True
+        other[terms["test"][~plain], terms["trial"][~plain]] = True
+    mass, other = mass | mass.T, other | other.T
+    offsets = layout.offsets[:count]
+    other |= mass & (offsets != offsets[:, None])
+    chosen: list[int] = []
+    for c in range(count):
+        if mass[c, c] and not other[c, [c, *chosen]].any():
+            chosen.append(c)
+    stages: list[list[int]] = []
+    for c in chosen:
+        joined = [stage for stage in stages if mass[c, stage].any()]
+        stages = [stage for stage in stages if stage not in joined]
+        stages.append(sorted([c, *(k for stage in joined for k in stage)]))
+    return stages
