@@ -9,7 +9,13 @@ from mpi4py import MPI
 
 import experiment
 import numpy as np
-from dolfinx.mesh import compute_midpoints, create_rectangle, locate_entities_boundary, meshtags
+from dolfinx.mesh import (
+    CellType,
+    compute_midpoints,
+    create_rectangle,
+    locate_entities_boundary,
+    meshtags,
+)
 
 import dolfinx_hphdg as hdg
 
@@ -33,8 +39,14 @@ SOURCE = {1: 0, 2: 0, 3: 1, 4: 1, 5: 0}
 LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 
 
-def create(stabilization="auto", comm=MPI.COMM_WORLD):
-    mesh = create_rectangle(comm, [[0, 0], [4, 7]], [4, 7])
+def create(
+    stabilization="auto",
+    comm=MPI.COMM_WORLD,
+    conductivity=CONDUCTIVITY,
+    source=SOURCE,
+    cell=CellType.triangle,
+):
+    mesh = create_rectangle(comm, [[0, 0], [4, 7]], [4, 7], cell)
     cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
     mesh.topology.create_connectivity(2, 2)
     column, row, _ = compute_midpoints(mesh, 2, cells).astype(int).T
@@ -49,7 +61,7 @@ def create(stabilization="auto", comm=MPI.COMM_WORLD):
     for axis, lines in enumerate((X, Y)):
         mesh.geometry.x[:, axis] = np.interp(mesh.geometry.x[:, axis], range(len(lines)), lines)
 
-    system = hdg.systems.diffusion(mesh, CONDUCTIVITY, SOURCE, stabilization=stabilization)
+    system = hdg.systems.diffusion(mesh, conductivity, source, stabilization=stabilization)
     bcs = [hdg.Robin(1, 3, on=TOP), hdg.Robin(2, 2, on=RIGHT), hdg.Robin(3, 1, on=BOTTOM)]
     problem = hdg.Problem(system, bcs, cell_tags=cell_tags, facet_tags=facet_tags)
     return experiment.Experiment(problem, None, system.u * problem.ds(LEFT), 2897.7637)

@@ -126,8 +126,8 @@ def test_experiments_run_every_approach(name, folder, monkeypatch):
 
 def test_exponential_convergence_on_the_l_shape():
     case = more_problems.l_shape(cell_type=CellType.quadrilateral)
-    result, errors = experiment.run(case, atol=1e-9, progress=False)
-    roots = np.cbrt([cycle.num_dofs for cycle in result.history])
+    found = [hdg.adapt(case.problem, 10.0**-k, progress=False).solution for k in range(3, 10)]
+    roots, errors = np.cbrt([s.num_dofs for s in found]), [case.error(s) for s in found]
     slope, intercept = np.polyfit(roots, np.log(errors), 1)
     assert slope < -1
     assert np.abs(np.log(errors) - slope * roots - intercept).max() < 1.5
@@ -153,8 +153,10 @@ def test_fichera():
 
 def test_cavity():
     """−0.20519 is the known velocity at the centre of the Stokes cavity."""
-    solution = hdg.adapt(cavity.create(), atol=1e-3, progress=False).solution
-    assert solution.eval([[0.5, 0.5]])[0] == pytest.approx([-0.20519, 0], abs=1e-4)
+    for component, value in enumerate([-0.20519, 0]):
+        goal = hdg.PointValue([0.5, 0.5], component)
+        result = hdg.adapt(cavity.create(), atol=5e-5, goal=goal, progress=False)
+        assert result.solution.integrate(goal) == pytest.approx(value, abs=1e-4)
 
 
 def test_own_system_and_transport_conserve():

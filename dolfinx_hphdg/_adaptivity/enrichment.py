@@ -1,13 +1,12 @@
 """What solving again with every degree raised by one shows of a solution's error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._base.arrays import Array
 from .._base.parallel import all_reduce
-from .._compiler.integrals import Domain
 from .._condensation.piecewise import Piecewise
 from .._condensation.space import Space
 from .._mesh.forest import Forest
@@ -15,10 +14,10 @@ from .._problem.approximation import Approximation
 from .._problem.discretization import Discretization
 from .._problem.goals import Goal
 from .._problem.model import Model
+from .layers import layer_errors
+from .tails import fitted_decay
 
 SMOOTH = 0.55  # The decay below which a higher degree pays more than a split; from trials
-_FITTED_DEGREES = 4  # Two of each parity, since a symmetric solution lacks every other one
-_NOISE = 1e-28  # Round-off, squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,15 +61,24 @@ class Enrichment:
     def decay(self) -> Array:
         """The factor by which the enriched u's top modes shrink with each degree, by cell."""
         u = self.enriched.piecewise(self._u)
-        degrees = np.arange(1, int(u.degrees.max(initial=1)) + 1)
-        shells = self.forest.cell.mode_degrees(degrees[-1])[: u.coefficients.shape[2]]
-        energy = np.einsum("cem,cem->cm", u.coefficients, u.coefficients)
-        noise = _NOISE * energy.sum(axis=1, keepdims=True) + np.finfo(float).tiny
-        logarithms = np.log(energy @ (shells[:, None] == degrees) + noise) / 2
-        used = (degrees <= u.degrees[:, None]) & (degrees > u.degrees[:, None] - _FITTED_DEGREES)
-        centred = used * (degrees - (used @ degrees / used.sum(axis=1))[:, None])
-        spread = (centred**2).sum(axis=1)
-        return np.exp((centred * logarithms).sum(axis=1) / np.maximum(spread, 0.5)) * (spread > 0)
+        top = int(u.degrees.max(initial=0))
+        shells = self.forest.cell.mode_degrees(top)[:, None] == np.arange(top + 1)
+        energy = np.einsum("cem,cem->cm", u.coefficients, u.coefficients) @ shells
+        return fitted_decay(energy[:, None], u.degrees)[:, 0]
+
+    @cached_property
+    def changes(self) -> Array:
+        """The squared L2 norm of what enrichment adds to u, as [part][cell].
+
+        The second part is in the top two degrees, and the first in the others.
+        """
+        added, degrees = (
+            np.subtract(*self.coefficients),
+            self.space.degrees + self.space.layout.fields[self._u].offset,
+        )
+        squares = np.einsum("cem,cem,c->cm", added, added, self._jacobians)
+        is_high = self.forest.cell.mode_degrees(int(degrees.max(initial=0))) >= degrees[:, None] - 1
+        return np.array([(squares * part).sum(axis=1) for part in (~is_high, is_high)])
 
     @cached_property
     def coefficients(self) -> tuple[Array, Array]:
@@ -104,16 +112,26 @@ class Enrichment:
         self.fine.operator.solve(self.goal_load, adjoint, self.fine.clock, transposed=True)
         return adjoint
 
+    @property
+    def adjoint(self) -> Approximation:
+        """The adjoint solution."""
+        return replace(self.enriched, state=self._adjoint)
+
     def adjoint_u(self) -> Piecewise:
-        """The adjoint solution's field u."""
-        return Piecewise.of(self.space, self._adjoint, self.space.layout.fields[self._u])
+        """Its field u."""
+        return self.adjoint.piecewise(self._u)
 
     @cached_property
     def contributions(self) -> Array:
-        """What each cell adds to J(enriched) − J(current), with its sign."""
+        """What each cell adds to J(enriched) − J(current), with its sign.
+
+        A stabilisation that changes with the degree is left out. It adds little to the sum, but
+        large terms that cancel between neighbours.
+        """
         # The change in the Dirichlet values acts through the residual, and on the goal directly.
         start = self.fine.with_boundary_values(self.injected)
-        products = self._adjoint * self.fine.operator.local.residual(self.fine.load, start)
+        local = self.fine.with_data_of(self.current.space.degrees)
+        products = self._adjoint * local.residual(self.fine.load, start)
         products += self.goal_load * (start - self.injected)
         return self._sum_with_mortars(products) + self.goal_quadrature
 
@@ -135,7 +153,7 @@ class Enrichment:
 
     def hidden(self) -> Array:
         """The cells whose error lies in a layer or in the goal's weight, not in u's modes."""
-        return self.layers + 2 * np.abs(self.goal_quadrature) > np.abs(self.contributions)
+        return self.cell_layers + 2 * np.abs(self.goal_quadrature) > np.abs(self.contributions)
 
     def cell_residuals(self) -> Array:
         """Each cell's own residual, weighted by the adjoint."""
@@ -147,9 +165,12 @@ class Enrichment:
 
     @cached_property
     def layers(self) -> Array:
-        """Each cell's squared L2 error from layers too thin for even the enriched solution."""
-        kernel = self.fine.formulation.layer_error
-        if kernel is None or self.goal is not None:
-            return np.zeros(self.forest.num_cells)
-        squares = self.enriched.assembler().integrals(Domain(True), kernel)
-        return self.space.skeleton.sum_by_cell(squares)
+        """Each side's squared L2 error from layers too thin for even the enriched solution."""
+        if self.goal is not None:
+            return np.zeros(self.space.skeleton.num_sides)
+        return layer_errors(self.enriched)
+
+    @property
+    def cell_layers(self) -> Array:
+        """The same by cell."""
+        return self.space.skeleton.sum_by_cell(self.layers)

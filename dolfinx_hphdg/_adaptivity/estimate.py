@@ -1,32 +1,17 @@
-"""Estimates the true error, by correcting what enrichment shows with what refinement has shown.
+"""The error of a cycle, as its survey gives it."""
 
-Raising every degree by one changes the solution by d, which is the fraction 1/θ of the error. θ is
-far above one at jumps and strong singularities. Two observations of earlier cycles bound it:
-
-- θ changes slowly. So once d has halved since a cycle k, the distance D from that cycle's solution
-  to the present enriched one gives θ d_k ≤ D + (θ − 1) d, or θ ≤ (D − d) / (d_k − d).
-- If the enriched solution keeps moving one way, each move ρ times the last, then ρ / (1 − ρ) times
-  the latest move is still to come. That shows a slow singularity before d has halved.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._base.arrays import EPSILON, Array
+from .._base.arrays import EPSILON
 from .._base.parallel import all_reduce
-from .._condensation.piecewise import widened
-from .._mesh.lineage import Lineage
-from .._reference.cell import Cell
 from .enrichment import Enrichment
-from .transfer import to_children
+from .survey import Survey
+from .tails import ROUGH
 
-_UNOBSERVED = 20.0  # The θ to allow for until a contraction has been seen
-_WARM_UP = 8  # The cycles that a singularity may take to show its rate
-_MARGIN = 1.5  # On θ − 1, which tends to grow as the degrees do
-_SLOWEST = 0.95  # The largest ρ to extrapolate with
+_SMOOTH_GUESS, _ROUGH_GUESS = 1.3, 3.0  # The factors by which a guess may be too high
+_UNSEEN_PART = 0.9  # Of what a cell that was never split may do afar, this much is only caution.
 
 
 @dataclass(frozen=True)
@@ -35,9 +20,9 @@ class Estimate:
 
     Attributes:
         value: The best estimate.
-        bound: What must be within the tolerance. It is `value` once θ has been observed.
-        corrected: θ d
-        difference: d
+        bound: What must be within the tolerance. It allows for what has not been observed.
+        corrected: The same, before any allowance for chance.
+        difference: What enrichment changes.
         size: The norm of u or the size of the goal, for a relative tolerance.
         round_off: The error that no mesh can avoid.
         goal_value, signed: The goal, and what enrichment adds to it.
@@ -53,104 +38,27 @@ class Estimate:
     signed: float | None = None
 
 
-class Estimator:
-    """Remembers a few earlier solutions: u's coefficients on the present mesh, or the goal."""
+def guess_of(survey: Survey) -> Estimate:
+    """The L2 error from one solve. Its `bound` is a low one, and says when a check may succeed."""
+    forest, u = survey.approximation.forest, survey.tails.u.coefficients
+    doubt = np.where(survey.tails.roughness.max(axis=1) > ROUGH, _ROUGH_GUESS, _SMOOTH_GUESS)
+    squares = np.einsum("cem,cem,c->", u, u, forest.volumes / forest.cell.volume)
+    sure = (survey.own / doubt**2).sum() + survey.layers.sum()
+    value, low, size = np.sqrt(
+        all_reduce(forest.comm, [survey.shares.sum(), sure, squares])
+    ).tolist()
+    return Estimate(value, low, value, value, size, 16 * EPSILON * size)
 
-    def __init__(self) -> None:
-        self.history: list[Estimate] = []
-        self._earlier: list[tuple[float, Any]] = []  # Pairs of d and the solution
-        self._enriched: list[Any] = []  # The last two
 
-    def estimate(self, enrichment: Enrichment) -> Estimate:
-        """The estimate for a cycle."""
-        return self._of_norm(enrichment) if enrichment.goal is None else self._of_goal(enrichment)
-
-    def _of_norm(self, enrichment: Enrichment) -> Estimate:
-        current, enriched = enrichment.coefficients
-
-        def distance(first: Any, second: Any) -> float:
-            return enrichment.norm(
-                widened(first, second.shape[2]) - widened(second, first.shape[2])
-            )
-
-        d, size = distance(enriched, current), enrichment.norm(enriched)
-        factors = [(distance(enriched, u_k) - d) / (d_k - d) for d_k, u_k in self._contracted(d)]
-        excess = max((max([1, *factors]) - 1) * d, self._still_to_come(enriched, distance))
-        corrected = d + _MARGIN * excess
-        # d can dip by chance, but a cycle removes little more error than enrichment had shown.
-        lasting, removed = corrected**2, 0.0
-        for earlier in reversed(self.history[-2:]):
-            removed += 2 * earlier.difference**2
-            lasting = max(lasting, min(earlier.corrected**2 - removed, (2 * corrected) ** 2))
-        layers, round_off = (
-            np.sqrt(all_reduce(enrichment.forest.comm, enrichment.layers.sum())),
-            16 * EPSILON * size,
-        )
-        value = max(np.sqrt(lasting + layers**2), round_off)
-        unobserved = enrichment.norm(
-            (enriched - current) * self._unobserved(enrichment, factors)[:, None, None]
-        )
-        bound = max(value, np.hypot(_UNOBSERVED * unobserved, layers))
-        return Estimate(float(value), float(bound), corrected, d, size, round_off)
-
-    def _of_goal(self, enrichment: Enrichment) -> Estimate:
-        """Contributions can cancel by chance, so d sums their sizes, and θ may be below one."""
-        contributions, load = enrichment.contributions, enrichment.goal_load
-        own = load @ enrichment.injected - enrichment.goal_quadrature.sum()
-        sums = [contributions.sum(), np.abs(contributions).sum(), np.sum(contributions**2), own]
-        signed, d, squares, goal_value, gross = all_reduce(
-            enrichment.forest.comm, [*sums, np.abs(load) @ np.abs(enrichment.injected)]
-        ).tolist()
-        best, round_off = goal_value + signed, 64 * EPSILON * gross
-        factors = [abs(best - J_k) / (d_k - d) for d_k, J_k in self._contracted(d)]
-        to_come = min(self._still_to_come(best, lambda a, b: abs(a - b)), _UNOBSERVED * d)
-        value = max(abs(signed) + to_come, np.sqrt(squares), max([0, *factors]) * d, round_off)
-        unobserved = all_reduce(
-            enrichment.forest.comm, np.abs(contributions) @ self._unobserved(enrichment, factors)
-        )
-        bound = max(_MARGIN * value, _UNOBSERVED * unobserved)
-        return Estimate(
-            float(value), float(bound), value, d, abs(best), round_off, goal_value, signed
-        )
-
-    def _unobserved(self, enrichment: Enrichment, factors: list[float]) -> Array:
-        """The cells for which the cycles so far cannot vouch."""
-        is_early = len(factors) < 2 or len(self.history) < _WARM_UP
-        return np.full(enrichment.forest.num_cells, is_early)
-
-    def _contracted(self, d: float) -> list[tuple[float, Any]]:
-        """The last two cycles since which d has halved."""
-        return [(d_k, kept) for d_k, kept in self._earlier if d_k >= 2 * d and d_k > 0][-2:]
-
-    def _still_to_come(self, enriched: Any, distance: Callable[[Any, Any], float]) -> float:
-        if len(self._enriched) < 2:
-            return 0.0
-        first, second = self._enriched
-        before, latest = distance(first, second), distance(second, enriched)
-        if before == 0:
-            return 0.0
-        overlap = (distance(first, enriched) ** 2 - before**2 - latest**2) / 2
-        ratio = float(np.clip(overlap / max(before, latest) ** 2, 0, _SLOWEST))
-        return latest * ratio / (1 - ratio)
-
-    def remember(self, enrichment: Enrichment, estimate: Estimate) -> None:
-        """Keep a finished cycle, and drop those that are too old or that saw too little."""
-        self.history.append(estimate)
-        d = estimate.difference
-        if estimate.goal_value is None or estimate.signed is None:
-            current, enriched = enrichment.coefficients
-        else:
-            current, enriched = np.cumsum([estimate.goal_value, estimate.signed])
-        self._earlier = self._contracted(d) + [e for e in self._earlier if d <= e[0] < 2 * d]
-        if not self._earlier or self._earlier[-1][0] > 1.3 * d:
-            self._earlier.append((d, current))
-        self._enriched = [*self._enriched[-1:], enriched]
-
-    def follow(self, cell: Cell, link: Lineage) -> None:
-        """Carry what is remembered to the next mesh."""
-
-        def carried(kept: Any) -> Any:
-            return to_children(cell, link, kept) if np.ndim(kept) else kept
-
-        self._earlier = [(d, carried(kept)) for d, kept in self._earlier]
-        self._enriched = [carried(kept) for kept in self._enriched]
+def check_of(enrichment: Enrichment, survey: Survey, last: Estimate | None) -> Estimate:
+    """The L2 error from a cycle with enrichment."""
+    size, total = enrichment.norm(enrichment.coefficients[1]), survey.shares.sum()
+    unseen = _UNSEEN_PART * survey.afar @ (survey.trend.halvings < 0.5)
+    sums = [enrichment.changes.sum(), total - unseen, total, survey.afar @ survey.is_smeared]
+    d, value, bound, smeared = np.sqrt(all_reduce(enrichment.space.comm, sums)).tolist()
+    corrected, round_off = max(value, d), 16 * EPSILON * size
+    value = max(corrected, round_off)
+    # What a flow smears falls slowly, and its estimate can dip by chance.
+    if last is not None and 2 * smeared**2 > bound**2:
+        value = max(value, np.sqrt(min(last.corrected, 2 * corrected) * corrected))
+    return Estimate(value, max(bound, value), corrected, d, size, round_off)

@@ -10,7 +10,7 @@ from .enrichment import Enrichment
 
 def weighted_residuals(enrichment: Enrichment) -> Array:
     """The default: what each cell adds to the adjoint-weighted residual, mortars included."""
-    return np.abs(enrichment.contributions) + enrichment.layers
+    return np.abs(enrichment.contributions) + enrichment.cell_layers
 
 
 def jumps(approximation: Approximation) -> Array:

@@ -35,22 +35,32 @@ class Limits:
             if not (isinstance(value, Real) and value >= 1):
                 raise ValueError(f"{name} must be at least 1, not {value!r}.")
 
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether either is given."""
+        return self.atol is not None or self.rtol is not None
+
+    def tolerance(self, estimate: Estimate) -> float:
+        """The larger of the two, as an absolute one."""
+        return max(self.atol or 0, (self.rtol or 0) * estimate.size)
+
     def are_met_by(self, estimate: Estimate) -> bool:
         """Whether an estimate is within a tolerance."""
-        if self.atol is None and self.rtol is None:
-            return False
-        return estimate.bound <= max(self.atol or 0, (self.rtol or 0) * estimate.size)
+        return self.has_tolerance and estimate.bound <= self.tolerance(estimate)
 
 
-def stalled(estimates: list[Estimate]) -> str | None:
-    """Why more cycles would not help, if so."""
+def stalled(estimates: list[Estimate], is_bold: bool) -> str | None:
+    """Why more cycles would not help, if so. A loop that `is_bold` aims for digits in each."""
     last, values = estimates[-1], [estimate.value for estimate in estimates]
 
     def gained(cycles: int, factor: float) -> bool:
         return len(values) <= cycles or min(values[-cycles:]) < factor * values[-cycles - 1]
 
-    if last.difference <= last.round_off or (
-        last.value < _NEAR_ROUND_OFF * last.round_off and not gained(3, 0.7)
+    is_noise = last.difference < _NEAR_ROUND_OFF * last.round_off and not gained(1, 0.3)
+    if (
+        last.difference <= last.round_off
+        or (is_bold and is_noise)
+        or (last.value < _NEAR_ROUND_OFF * last.round_off and not gained(3, 0.7))
     ):
         return f"round-off limits the error to about {last.value:.0e}"
     if not gained(_PATIENCE, 0.9):

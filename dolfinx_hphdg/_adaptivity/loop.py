@@ -7,22 +7,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.parallel import all_reduce, anywhere, largest
+from .._base.parallel import anywhere, largest
 from .._condensation.piecewise import Piecewise
-from .._condensation.space import Space
-from .._mesh.closure import possible_cuts
 from .._mesh.forest import Forest
-from .._mesh.refinement import is_conforming, refine, regular_cuts
+from .._mesh.grading import Grading
 from .._problem.approximation import Approximation
 from .._problem.discretization import Discretization
 from .._problem.goals import Goal
 from .._problem.model import Model
 from .enrichment import Enrichment
-from .estimate import Estimate, Estimator
+from .estimate import Estimate, guess_of
+from .estimator import Estimator
+from .indicators import weighted_residuals
 from .limits import Limits, deferred_interrupt, stalled
-from .strategies import Decision
+from .plan import Plan
+from .steering import Next, Steering
+from .strategies import Decision, smoothness
+from .survey import Survey
+from .trend import Trend
 
 _UNSEEN = 1.5  # The growth of the estimate under dense quadrature that shows overlooked data
+_UNGUESSED = 5.0  # The same, where the estimate before was only a guess
+_CORRECTED = 1e-4  # How accurately an iteration must find what enrichment adds
+_TELLING_DEGREE = 3  # The least at which a cell's own modes tell how they decay
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,101 +51,133 @@ class Finished:
 class Loop:
     """One run. It calls `report` with each finished cycle.
 
+    A cycle *checks* its solution by solving again with higher degrees. With the defaults and far
+    from the tolerance, it only guesses the error from the one solve.
+
     Attributes:
-        indicator: Gives a number for each cell.
-        strategy: Gives the decision from those, or None to stop.
+        indicator: A user's, which gives a number for each cell.
+        strategy: A user's, which gives the decision from those, or None to stop.
     """
 
     model: Model
     goal: Goal | None
     limits: Limits
     refinement: str
-    indicator: Callable[[Enrichment], Array]
-    strategy: Callable[[Enrichment, Array], Decision | None]
+    indicator: Callable[[Enrichment], Array] | None
+    strategy: Callable[[Enrichment, Array], Decision | None] | None
     report: Callable[[Finished], None]
 
     def run(self, forest: Forest, degrees: Array) -> str:
         """Returns the reason for stopping."""
-        self._estimator, self._dense = Estimator(), False
+        self._is_default = self.indicator is None and self.strategy is None
+        self._estimator = Estimator(by_history=not self._is_default)
+        self._steering = Steering(self.model.formulation.layout, self.limits, self.refinement)
+        self._guesses = self._is_default and self.goal is None and self.limits.has_tolerance
+        self._guesses &= not anywhere(forest.comm, degrees < _TELLING_DEGREE)
+        self._is_bold = self._guesses
+        self._dense, self._start = False, time.perf_counter()
+        following: Next | str = Next(degrees, Trend.unknown(forest), forest.lineage)
         try:
             with deferred_interrupt() as self._interrupted:
-                return self._cycles(forest, degrees)
+                while not isinstance(following, str):
+                    following = self._cycle(following.degrees, following.trend)
         except KeyboardInterrupt:
             if not self._estimator.history:
                 raise
             return "interrupted"
+        return following
 
-    def _cycles(self, forest: Forest, degrees: Array) -> str:
-        start = time.perf_counter()
-        while True:
-            enrichment, estimate = self._solve(forest, degrees)
-            indicators = self.indicator(enrichment)
-            finished = Finished(
-                replace(enrichment.current, indicators=indicators),
-                estimate,
-                self.limits.are_met_by(estimate),
-                largest(forest.comm, time.perf_counter() - start),
-                None if self.goal is None else enrichment.adjoint_u(),
-            )
-            self._estimator.remember(enrichment, estimate)
-            self.report(finished)
-            start = time.perf_counter()
-            if finished.converged:
-                return "the tolerance was met"
-            if reason := stalled(self._estimator.history):
-                return reason
-            if len(self._estimator.history) >= self.limits.cycles:
-                return f"max_cycles = {self.limits.cycles} was reached"
-            following = self._next_mesh(enrichment, indicators)
-            if isinstance(following, str):
-                return following
-            forest, degrees = following
-            del enrichment  # Its factors can go before the next ones are made.
-
-    def _solve(self, forest: Forest, degrees: Array) -> tuple[Enrichment, Estimate]:
+    def _cycle(self, degrees: Array, trend: Trend) -> Next | str:
+        forest, guess = trend.forest, None
+        self._heed_interrupt(forest)
         model = self.model.with_dense_quadrature(self._dense)
         current = Discretization(model, forest, degrees).solve()
-        enrichment, estimate = self._enrich(current, self._dense)
-        is_done = self.limits.are_met_by(estimate) or estimate.difference <= estimate.round_off
-        if is_done and not self._dense and model.formulation.varies:
-            # Before believing it, look for features that fell between the quadrature points.
-            difference = estimate.difference
-            del enrichment
-            enrichment, estimate = self._enrich(current, True)
-            self._dense = estimate.difference > _UNSEEN * difference
-        return enrichment, estimate
+        if self._guesses:
+            survey = Survey.of_solution(current, trend)
+            guess = guess_of(survey)
+            if not self.limits.are_met_by(guess) and not self._reason_to_end(guess):
+                solved = time.perf_counter()
+                following = self._steering.planned(survey, guess.value, guess)
+                if not isinstance(following, str):
+                    self._finish(replace(current, indicators=survey.shares), guess, None, solved)
+                    return following
+        return self._checked(current, trend, guess)
 
-    def _enrich(self, current: Approximation, dense: bool) -> tuple[Enrichment, Estimate]:
-        if self._estimator.history and anywhere(current.space.comm, self._interrupted.is_set()):
-            raise KeyboardInterrupt
-        enrichment = Enrichment.of(self.model.with_dense_quadrature(dense), current, self.goal)
-        return enrichment, self._estimator.estimate(enrichment)
-
-    def _next_mesh(self, enrichment: Enrichment, indicators: Array) -> tuple[Forest, Array] | str:
-        """The next mesh, or the reason why there is none."""
-        forest, before = enrichment.forest, enrichment.current.space.degrees
-        if anywhere(forest.comm, self._interrupted.is_set()):
-            raise KeyboardInterrupt
-        decision = self.strategy(enrichment, indicators)
-        if decision is None:
+    def _checked(self, current: Approximation, trend: Trend, guess: Estimate | None) -> Next | str:
+        enrichment, survey, estimate = self._check(current, trend, guess)
+        indicators, reason = (
+            (self.indicator or weighted_residuals)(enrichment),
+            self._reason_to_end(estimate),
+        )
+        adjoint = None if self.goal is None else enrichment.adjoint_u()
+        self._estimator.remember(enrichment, estimate)
+        self._finish(
+            replace(current, indicators=indicators), estimate, adjoint, time.perf_counter()
+        )
+        if self.limits.are_met_by(estimate):
+            return "the tolerance was met"
+        if reason:
+            return reason
+        self._heed_interrupt(current.forest)
+        # A guess that came too early is no better the next time.
+        self._guesses &= guess is None or estimate.difference > _UNGUESSED * guess.value
+        if self._is_default:
+            following = self._steering.planned(survey, estimate.bound, estimate)
+        elif decision := (self.strategy or smoothness)(enrichment, indicators):
+            highest = np.maximum(current.space.degrees, self.limits.degree)
+            split, degrees = decision.split | (decision.degrees > highest), decision.degrees
+            plan = Plan(Grading.of_splits(current.forest, split), np.minimum(degrees, highest))
+            following = self._steering.carried_out(survey, plan, indicators)
+        else:
             return "the strategy's own stopping rule was met"
-        highest = np.maximum(before, self.limits.degree)
-        split = decision.split | (decision.degrees > highest)
-        stuck = split & ~possible_cuts(forest).all(axis=1)
-        blocked, total = all_reduce(forest.comm, [indicators[stuck].sum(), indicators.sum()])
-        too_small = "the cells that hold the error are too small to split in floating point"
-        if blocked > total / 2:
-            return too_small
-        degrees = np.where(stuck, before, np.minimum(decision.degrees, highest))
-        conforming = is_conforming(forest, self.refinement)
-        following, link = refine(forest, regular_cuts(forest, split), conforming, degrees)
-        same_cells = all_reduce(forest.comm, following.num_cells - forest.num_cells) == 0
-        if same_cells and not anywhere(forest.comm, degrees != before):
-            if anywhere(forest.comm, split):
-                return too_small
-            return f"stalled: the strategy changes nothing within max_degree = {self.limits.degree}"
-        degrees = link.fetch(degrees)
-        if Space.of(following, degrees, self.model.formulation.layout).num_dofs > self.limits.dofs:
-            return f"the next mesh would pass max_dofs = {self.limits.dofs}"
-        self._estimator.follow(forest.cell, link)
-        return following, degrees
+        if not isinstance(following, str):
+            self._estimator.follow(current.forest.cell, following.link)
+        return following
+
+    def _check(
+        self, current: Approximation, trend: Trend, guess: Estimate | None
+    ) -> tuple[Enrichment, Survey, Estimate]:
+        """Before an estimate is believed, dense quadrature looks for what fell between points."""
+        may_hide = not self._dense and self.model.formulation.varies
+        if may_hide and guess is None:
+            checked = self._enrich(current, trend, False)
+            estimate = checked[2]
+            if not self.limits.are_met_by(estimate) and estimate.difference > estimate.round_off:
+                return checked
+            del checked
+        checked = self._enrich(current, trend, self._dense or may_hide)
+        if may_hide:
+            expected = _UNSEEN * estimate.difference if guess is None else _UNGUESSED * guess.value
+            self._dense = checked[2].difference > expected
+        return checked
+
+    def _enrich(
+        self, current: Approximation, trend: Trend, dense: bool
+    ) -> tuple[Enrichment, Survey, Estimate]:
+        self._heed_interrupt(current.forest)
+        model = replace(
+            self.model.with_dense_quadrature(dense), tolerance=_CORRECTED * self._is_default
+        )
+        enrichment = Enrichment.of(model, current, self.goal)
+        survey = Survey.of_enrichment(enrichment, trend)
+        return enrichment, survey, self._estimator.estimate(enrichment, survey)
+
+    def _reason_to_end(self, estimate: Estimate) -> str | None:
+        history = [*self._estimator.history, estimate]
+        is_last = len(history) >= self.limits.cycles
+        return stalled(history, self._is_bold) or (
+            f"max_cycles = {self.limits.cycles} was reached" if is_last else None
+        )
+
+    def _finish(
+        self, current: Approximation, estimate: Estimate, adjoint: Piecewise | None, end: float
+    ) -> None:
+        """The time from `end` until now belongs to the next cycle."""
+        self._estimator.history.append(estimate)
+        seconds, ahead = largest(current.space.comm, end - self._start), time.perf_counter() - end
+        self.report(Finished(current, estimate, self.limits.are_met_by(estimate), seconds, adjoint))
+        self._start = time.perf_counter() - ahead
+
+    def _heed_interrupt(self, forest: Forest) -> None:
+        if self._estimator.history and anywhere(forest.comm, self._interrupted.is_set()):
+            raise KeyboardInterrupt

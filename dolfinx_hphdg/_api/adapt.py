@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from numbers import Integral, Real
 from typing import Any
 
-from .._adaptivity.indicators import weighted_residuals
+import numpy as np
+
 from .._adaptivity.limits import Limits
 from .._adaptivity.loop import Finished, Loop
-from .._adaptivity.strategies import smoothness
 from .._base.parallel import all_reduce, collective
+from .._condensation.space import Space
 from .._mesh.refinement import is_conforming
 from .._mesh.validation import check_degrees
 from .._problem.goals import Goal
@@ -23,6 +25,8 @@ from .wrapping import unwrap, wrap
 
 _DEFAULT_MAX_DOFS = 1_000_000  # With enrichment, about what a laptop holds
 _DEFAULT_MAX_CYCLES = 100
+_FIRST_DEGREE = {1: 4, 2: 4, 3: 3}  # By dimension
+_ROOM_TO_START = 100_000  # Unknowns. A larger starting mesh may need no more than degree 2.
 # Beyond these, and 12 for other cells, a split is cheaper than the next degree's cell matrices.
 _DEFAULT_MAX_DEGREE = {"tetrahedron": 6, "hexahedron": 5}
 
@@ -80,7 +84,12 @@ def adapt(
             raise TypeError(f"{name} must be a function or a callable instance, not {function!r}.")
     model = unwrap(problem)
     if degree is None and hp_mesh is None:
-        degree = max(2, -int(model.formulation.layout.offsets.min()))
+        degree = max(
+            _first_degree(problem, max_degree, max_dofs)
+            if indicator is None and strategy is None
+            else 2,
+            -int(model.formulation.layout.offsets.min()),
+        )
     forest, degrees = starting_cells(problem, degree, hp_mesh)
     is_conforming(forest, refinement)
     limits = Limits(
@@ -99,10 +108,8 @@ def adapt(
         None if goal is None else Goal(model.formulation, forest, goal),
         limits,
         refinement,
-        weighted_residuals
-        if indicator is None
-        else partial(run_indicator, indicator, limits.degree),
-        smoothness if strategy is None else partial(run_strategy, strategy, limits.degree),
+        None if indicator is None else partial(run_indicator, indicator, limits.degree),
+        None if strategy is None else partial(run_strategy, strategy, limits.degree),
         record.add,
     )
     try:
@@ -112,6 +119,20 @@ def adapt(
             error.result = record.result(f"{type(error).__name__}: {error}")  # type: ignore[attr-defined]
             error.add_note("The finished cycles are in this exception's `result`.")
         raise
+
+
+def _first_degree(problem: Problem, max_degree: int | None, dofs: int | None) -> int:
+    """The least at which a cell's modes tell what it needs, unless the mesh is too large."""
+    forest, degrees = starting_cells(problem, 0, None)
+    most = _FIRST_DEGREE[forest.cell.dim]
+    if isinstance(max_degree, Integral):
+        most = min(most, int(max_degree))
+    room = min(_ROOM_TO_START, dofs if isinstance(dofs, Real) else np.inf)
+    layout = unwrap(problem).formulation.layout
+    for degree in range(most, max(2, -int(layout.offsets.min())), -1):
+        if Space.of(forest, degrees + degree, layout).num_dofs <= room:
+            return degree
+    return 2
 
 
 class _Record:

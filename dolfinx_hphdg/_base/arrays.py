@@ -11,6 +11,7 @@ from .._kernels import call
 Array = npt.NDArray[Any]
 
 EPSILON = float(np.finfo(np.float64).eps)
+TINY = 1e-300  # Keeps a division or a logarithm finite
 IN_CACHE = 1 << 20  # The doubles that a temporary array may hold and stay in the last cache level
 
 

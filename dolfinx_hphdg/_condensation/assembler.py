@@ -9,12 +9,16 @@ from .._base.arrays import Array, ranges
 from .._base.parallel import collective
 from .._compiler.integrals import Domain, Integral
 from .._compiler.kernel import Kernel
+from .._compiler.symbols import Known
 from .._kernels import Struct, call
 from .._mesh.points import Points
+from .hiding import find_hiding
 from .sampler import Sampler
 from .space import Space
 
 _EXTRA_ORDER = 4  # Beyond twice the degree. Smooth data then spoil neither u nor u*.
+_HUGGING = 14, 26  # These rules put weight next to a triangle's edges, where data may be singular.
+_INSIDE = 6  # Lower rules for tetrahedra have points on their edges.
 _DENSE_POINTS = 1 << 18  # As many as take about as long as one solve on a small mesh
 
 
@@ -92,19 +96,29 @@ class Assembler:
                 carried = by_item(self.sampler.carried_degrees(kernel)[0])
                 beyond = np.maximum(beyond, np.maximum(carried, 2 * (carried - degrees)))
             orders = 2 * degrees + beyond + 2 * (forest.geometry.degree - 1)
+            if forest.cell.name == "triangle" and not domain.on_sides:
+                orders = orders + 2 * ((orders == _HUGGING[0]) | (orders == _HUGGING[1]))
         exact = orders = orders + self.quadrature.extra
+        items = np.arange(len(orders))[: 1 if bilinear and kernel.is_uniform else None]
+        if domain.region is not None:
+            items = forest.items_in(domain.region)
         if dense:
+            denser = by_item(self._dense_orders())
+            is_hiding = np.ones(len(orders), dtype=bool)
+            if not kernel.carried and not any(
+                isinstance(i.source, Known) for i in kernel.all_inputs
+            ):
+                rules = [np.maximum(2 * degrees, _INSIDE), orders, denser]
+                is_hiding = find_hiding(self.sampler, kernel, domain.on_sides, items, rules)
+            if domain.on_sides:
+                is_hiding = skeleton.across(is_hiding, np.logical_or)[skeleton.side_mortar]
             # Another degree gets other points, so that enrichment shows the quadrature's error.
-            orders = np.maximum(orders, by_item(self._dense_orders()) + 2 * degrees)
+            orders = np.maximum(orders, (denser + 2 * degrees) * is_hiding)
         if bilinear and kernel.carried:  # The fitted values have twice the degree.
             is_cut = by_item(self.sampler.carried_degrees(kernel)[1])
             orders = np.maximum(orders, 4 * degrees * is_cut)
         if bilinear and not kernel.varies:
             orders[forest.geometry.affine[skeleton.side_cell if domain.on_sides else ...]] = 0
-        if domain.region is not None:
-            items = forest.items_in(domain.region)
-        else:
-            items = np.arange(len(orders))[: 1 if bilinear and kernel.is_uniform else None]
         geometry, on_sides = forest.geometry, domain.on_sides
         return Points(geometry, skeleton, on_sides, items, orders[items], None, exact[items])
 

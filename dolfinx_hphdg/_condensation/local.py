@@ -16,6 +16,8 @@ from .space import Space
 from .structure import Structure
 
 _WORTH_KEEPING = 400  # Cell unknowns. Smaller cells are factored faster than memory is obtained.
+# The same while all cells' matrices have so few entries that they fit in memory at hand
+_WORTH_KEEPING_LITTLE, _LITTLE = 60, 2e7
 _KEPT_BYTES = 1 << 30  # On each rank. A laptop can spare that.
 _SINGULAR = 2e-14  # A scaled pivot within a hundred round-offs of zero
 _MEMO_DOUBLES = (
@@ -61,7 +63,9 @@ class LocalOperator:
 
     def keep_factors(self) -> None:
         """From now on keep the factors of the largest cells, because more solves will follow."""
-        large = np.flatnonzero(np.diff(self.space.cell_offset) >= _WORTH_KEEPING)
+        counts = np.diff(self.space.cell_offset)
+        is_little = np.sum(counts.astype(float) ** 2) < _LITTLE
+        large = np.flatnonzero(counts >= (_WORTH_KEEPING_LITTLE if is_little else _WORTH_KEEPING))
         if "store" in self._members or len(large) == 0:
             return
         sizes = np.empty(len(self.space.degrees), dtype=np.int64)

@@ -123,6 +123,15 @@ class Sampler:
             maxima = [values.max() for _, values in self.sample(kernel, points)]
         return largest(self.forest.comm, maxima)
 
+    def means(self, kernel: Kernel, points: Points) -> Array:
+        """The mean of a kernel's one column at each item's points. Collective."""
+        self.prepare(kernel)
+        means = np.empty(len(points.items))
+        with collective(self.forest.comm):
+            for rows, chunk, values in self.fit(kernel, points, 0 * points.orders):
+                means[rows] = chunk.sum(values[:, 0]) / chunk.shape.volume
+        return means
+
     def _cut(self, kernel: Kernel, points: Points) -> tuple[Array, Points]:
         return pieces.cut(points, {source: self._overlays[source][0] for source in kernel.carried})
 

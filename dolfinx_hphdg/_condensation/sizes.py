@@ -11,13 +11,21 @@ from .._base.arrays import Array
 from .._mesh.forest import Forest
 
 _WIDTHS = 3  # With this factor, a cell of ordinary shape keeps its diameter on every facet.
+# A simplex's length counts for at most so many of its least width. Otherwise the round-off of its
+# long facets swamps the short ones.
+_NEEDLE = 1e3
 
 
 def facet_widths(forest: Forest) -> Array:
     """For each side, min(h_K, 3 d |K| / |F|): the cell's width across that facet."""
     cells = forest.skeleton.side_cell
     widths = _WIDTHS * forest.cell.dim * forest.volumes[cells] / forest.facet_areas
-    return np.minimum(forest.geometry.diameters[cells], widths)
+    longest = forest.geometry.diameters
+    if forest.cell.is_simplex:
+        longest = np.minimum(
+            longest, _NEEDLE * np.minimum.reduceat(widths, forest.skeleton.side_start[:-1])
+        )
+    return np.minimum(longest[cells], widths)
 
 
 def cell_sizes(forest: Forest, quantity: Any) -> Array:

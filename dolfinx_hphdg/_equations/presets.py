@@ -95,7 +95,8 @@ def convection_diffusion(
         assumptions=[_positive("diffusivity", kappa), coefficients.positivity(range(dim, dim + 1))],
         godunov=godunov,
         strong=strong,
-        layer_decay=modulus(b) / normal_kappa + ufl.sqrt(rate / normal_kappa),
+        layer_decay=ufl.sqrt(rate / normal_kappa),
+        layer_flow=b / normal_kappa,
     )
     return two_field(kind, coefficients, dim, stabilization, known)
 

@@ -52,6 +52,7 @@ class System:
         assumptions, side_assumptions: What must hold in the cells, and on their boundaries.
         anisotropy: About the ratio of the stiffest to the softest response, for choosing the
             solver. None unless it is elliptic, and linear functions are a good coarse space.
+        layer_decay: One over the width of a layer on a facet, if that is known.
     """
 
     kind: str
@@ -66,6 +67,7 @@ class System:
     default_degree: int = 2
     takes_dirichlet: bool = True
     anisotropy: Expr | None = None
+    layer_decay: Expr | None = None
 
     def __post_init__(self) -> None:
         """Refuse at once plain numbers that violate an assumption; other data wait for a solve."""

@@ -8,7 +8,16 @@ from typing import Any
 
 import ufl
 
-from .._compiler.symbols import DomainLength, Expr, FacetWidth, LargestDiameter, Pointwise, Shape
+from .._compiler.symbols import (
+    CellDegree,
+    DomainLength,
+    Expr,
+    FacetWidth,
+    LargestDiameter,
+    Pointwise,
+    Shape,
+    modulus,
+)
 from .._mesh.validation import check_mesh
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_positive, not_zero
@@ -61,7 +70,8 @@ class ClosedForms:
         godunov: Gives T, scaled for a length or, for None, unscaled.
         pin: Gives from that length a matrix for the directions of the trace that are in no flux.
         strong: See `create_forms`.
-        layer_decay: One over the width of a layer on a facet.
+        layer_decay, layer_flow: One over the width of a layer on a facet is the first, plus the
+            second where that is positive, which is where the flow leaves.
     """
 
     assumptions: list[Assumption]
@@ -70,7 +80,8 @@ class ClosedForms:
     strong: Sequence[Expr] = ()
     sigma_shape: Shape | None = None
     anisotropy: Expr | None = None
-    layer_decay: Expr = 0
+    layer_decay: Expr | None = None
+    layer_flow: Expr = 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,7 +89,7 @@ class TwoFieldSystem(Friedrichs):
     """z = (σ, u), and only u has a trace. Its numerical flux is Bᵀσ + C u + T (u − û)."""
 
     blocks: Blocks
-    layer_decay: Expr
+    jump_decay: Expr
 
     def boundary_terms(self, condition: Any) -> BoundaryTerms:
         """See `System`."""
@@ -104,7 +115,7 @@ class TwoFieldSystem(Friedrichs):
         B, jump = self.blocks.B, stacked([u - u_hat])
         felt = self.blocks.normal_B * jump  # Leaves out the pinned directions.
         squares = ufl.inner(felt, felt) * len(B) * jump.ufl_shape[0]
-        width = 1 / (1 / thinnest_resolved(self.mesh) + self.layer_decay)
+        width = 1 / (1 / thinnest_resolved(self.mesh) + self.jump_decay)
         return width / 2 * squares / ufl.inner(ufl.as_tensor(B), ufl.as_tensor(B))
 
     def recovery_terms(self, sigma: Expr, u: Expr, trial: Expr, test: Expr) -> tuple[Expr, Expr]:
@@ -150,6 +161,7 @@ def two_field(
     # Constant on a uniform mesh, which keeps superconvergence, and like 1 / h if graded.
     length = DomainLength(mesh) * FacetWidth(mesh) / LargestDiameter(mesh)
     length = length if cell.is_simplex else length / _BOX_FACTOR
+    length /= ufl.max_value(1, CellDegree(mesh) - 3) ** 2  # Keeps u's top modes accurate.
     T, side_assumptions = read_stabilization(mesh, stabilization, count)
     given = T
     if T is None:
@@ -166,6 +178,7 @@ def two_field(
     anisotropy = closed.anisotropy
     if anisotropy is None and count == 1 and num_sigma == cell.dim:
         anisotropy = ufl.tr(blocks.compliance) * ufl.tr(ufl.inv(blocks.compliance)) / cell.dim
+    decay, flow = closed.layer_decay, ufl.as_ufl(closed.layer_flow)
     return TwoFieldSystem(
         kind=kind,
         mesh=mesh,
@@ -179,7 +192,8 @@ def two_field(
         coefficients=coefficients,
         balanced=balanced,
         blocks=blocks,
-        layer_decay=closed.layer_decay,
+        layer_decay=None if decay is None else decay + (modulus(flow) + flow) / 2,
+        jump_decay=0 if decay is None else decay + modulus(flow),
     )
 
 

@@ -14,15 +14,17 @@ _NARROWEST = 2**13 * EPSILON
 _FINEST_GRID = 2.0**48  # Frames on this grid stay exact for a few more splits than are asked for.
 
 
-def possible_cuts(forest: Forest) -> Array:
-    """The cuts that floating point allows. A simplex can take all or none."""
+def possible_cuts(forest: Forest, halvings: Array | int = 0) -> Array:
+    """The cuts that floating point allows, after so many more. A simplex can take all or none."""
     cell, geometry, frames = forest.cell, forest.geometry, forest.leaves.frames
-    distance = np.abs(geometry.vertices).max(axis=(1, 2))
+    distance, scale = np.abs(geometry.vertices).max(axis=(1, 2)), np.reshape(0.5**halvings, (-1, 1))
     in_root = cell.heights(frames[:, 1:].transpose(0, 2, 1))
-    is_wide = (geometry.heights > _NARROWEST * distance[:, None]) & (in_root > _NARROWEST)
+    is_wide = np.minimum(geometry.heights / distance[:, None], in_root) * scale > _NARROWEST
     if not cell.is_simplex:
         return is_wide[:, np.abs(cell.facet_normals).argmax(axis=0)]
-    possible = is_wide.all(axis=1) & ~np.any(frames * _FINEST_GRID % 1, axis=(1, 2))
+    possible = is_wide.all(axis=1) & ~np.any(
+        frames * (_FINEST_GRID * scale[:, None]) % 1, axis=(1, 2)
+    )
     return np.repeat(possible[:, None], len(cell.cuts), axis=1)
 
 

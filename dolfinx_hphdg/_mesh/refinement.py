@@ -53,14 +53,17 @@ def cuts_along(forest: Forest, cells: Array, directions: Array) -> Array:
     return cuts
 
 
-def refine(forest: Forest, cuts: Array, conforming: bool, degrees: Array) -> tuple[Forest, Lineage]:
+def refine(
+    forest: Forest, cuts: Array, conforming: bool, degrees: Array, directional: bool = False
+) -> tuple[Forest, Lineage]:
     """Make the cuts [cell][cut], and those that they need. Also returns the link back.
 
-    `degrees` weigh the cells for the load balance.
+    `degrees` weigh the cells for the load balance. With `directional`, regular splits too cut no
+    more edges than they must.
     """
     comm, is_regular = forest.comm, cuts.all(axis=1)
     is_directional = anywhere(comm, cuts.any(axis=1) & ~is_regular)
-    if conforming and is_directional:
+    if conforming and (directional or is_directional):
         children = _bisected(forest, around_edges(forest, cuts, ~possible_cuts(forest)))
     elif conforming and anywhere(comm, split := is_regular & possible_cuts(forest).all(axis=1)):
         children = dolfinx_children(forest, split)

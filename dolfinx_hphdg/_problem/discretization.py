@@ -9,6 +9,7 @@ from .._base.arrays import Array
 from .._base.errors import AssumptionWarning, SolverError, warn
 from .._base.parallel import anywhere, collective
 from .._compiler.kernel import unpack
+from .._compiler.symbols import CellDegree
 from .._condensation.assembler import Assembler, Quadrature
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
@@ -64,7 +65,12 @@ class Discretization:
                     return
                 earlier.release()
             anisotropy = partial(_anisotropy, formulation, space)
-            create_solver = partial(TraceSolver, settings=model.settings, anisotropy=anisotropy)
+            create_solver = partial(
+                TraceSolver,
+                settings=model.settings,
+                anisotropy=anisotropy,
+                tolerance=model.tolerance,
+            )
             mass = partial(_mass, formulation, space)
             local = LocalOperator(space, tables, formulation.structure)
             self.operator = Operator(local, fixed, create_solver, mass)
@@ -91,6 +97,20 @@ class Discretization:
         result, traces = state.copy(), self.space.traces
         np.copyto(result[traces], self.boundary_values[traces], where=self.operator.fixed)
         return result
+
+    def with_data_of(self, degrees: Array) -> LocalOperator:
+        """The cell matrices, with these degrees for `CellDegree` in the form."""
+        sampler = Sampler(self.space.forest, degrees, self.formulation.regions)
+        assembler = Assembler(self.space, sampler, self.model.quadrature)
+        tables = [
+            assembler.table(table.integral)
+            if any(isinstance(i.source, CellDegree) for i in table.integral.kernel.all_inputs)
+            else table
+            for table in self.operator.local.tables
+        ]
+        if all(a is b for a, b in zip(tables, self.operator.local.tables, strict=True)):
+            return self.operator.local
+        return LocalOperator(self.space, tables, self.formulation.structure)
 
     def _right_side(self, assembler: Assembler) -> tuple[Array, Array, Array]:
         values, fixed = np.zeros(self.space.size), np.zeros(self.space.size, dtype=bool)

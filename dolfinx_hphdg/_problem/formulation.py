@@ -139,6 +139,14 @@ class Formulation:
         return None if error is None else compile_values(self.dim, [error], "the coefficients")
 
     @cached_property
+    def layer_decay(self) -> Kernel | None:
+        """See `System`."""
+        decay = self.system.layer_decay
+        if decay is None or isinstance(decay, ufl.classes.Zero):
+            return None
+        return compile_values(self.dim, [decay], "the coefficients")
+
+    @cached_property
     def boundary_jumps(self) -> list[tuple[Domain, Kernel]]:
         """Where u has a boundary value, and the squared difference from it."""
         u, squares = self.value("u"), []

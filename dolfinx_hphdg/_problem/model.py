@@ -14,6 +14,7 @@ class Model:
     formulation: Formulation
     quadrature: Quadrature
     settings: Settings
+    tolerance: float = 0  # What an iterative solver may settle for
 
     def with_dense_quadrature(self, dense: bool) -> "Model":
         """See `Quadrature`."""

@@ -69,6 +69,15 @@ class Cell:
         """The modes as [derivative][point][mode]. Those of a lower degree come first."""
         if self.dim == 0 or len(points) == 0:
             return np.ones((1 + self.dim * derivatives, len(points), self.num_modes(degree)))
+        if not self.is_simplex:
+            line, indices = reference_cell("interval"), self.mode_indices(degree)
+            factors = [line.tabulate(degree, x[:, None], derivatives) for x in points.T]
+            table = np.empty((1 + self.dim * derivatives, len(points), len(indices[0])))
+            for row, along in zip(table, range(-1, self.dim), strict=False):
+                factors[0][int(along == 0)].take(indices[0], 1, out=row, mode="clip")
+                for k in range(1, self.dim):
+                    row *= factors[k][int(along == k)].take(indices[k], 1)
+            return table
         table = basix.polynomials.tabulate_polynomial_set(
             self.type,
             basix.PolysetType.standard,
@@ -76,10 +85,11 @@ class Cell:
             int(derivatives),
             np.ascontiguousarray(points, dtype=np.float64),
         )
-        if not self.is_simplex:
-            shells = np.indices((degree + 1,) * self.dim).reshape(self.dim, -1).max(axis=0)
-            table = table[:, np.argsort(shells, kind="stable")]
         return np.ascontiguousarray(table.transpose(0, 2, 1))
+
+    def mode_indices(self, degree: int) -> Array:
+        """For a box, the degree of each mode along each axis, as [axis][mode]."""
+        return _mode_indices(self.dim, degree)
 
     def quadrature(self, order: int) -> tuple[Array, Array]:
         """Points and weights that integrate polynomials of degree `order`."""
@@ -130,5 +140,15 @@ def reference_cell(name: str) -> Cell:
 def _quadrature(cell: Cell, order: int) -> tuple[Array, Array]:
     if cell.dim == 0:
         return np.zeros((1, 0)), np.ones(1)
+    if not cell.is_simplex:
+        x, w = reference_cell("interval").quadrature(order)
+        grid = np.indices((len(w),) * cell.dim).reshape(cell.dim, -1)
+        return np.ascontiguousarray(x[grid.T, 0]), w[grid].prod(axis=0)
     points, weights = basix.make_quadrature(cell.type, order)
     return np.array(points), np.array(weights)
+
+
+@cache
+def _mode_indices(dim: int, degree: int) -> Array:
+    indices = np.indices((degree + 1,) * dim).reshape(dim, -1)
+    return indices[:, np.argsort(indices.max(axis=0), kind="stable")]

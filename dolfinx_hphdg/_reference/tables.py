@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.arrays import Array, distinct
 from .._kernels import Struct
-from .cell import Cell
+from .cell import Cell, reference_cell
 from .frames import apply_frames
 from .mortars import embeddings
 
@@ -20,9 +20,19 @@ def _clean(matrix: Array) -> Array:
     return matrix
 
 
+def along_axes(cell: Cell, matrix: Array) -> Array:
+    """A matrix of the interval's modes, acting along each axis of a box, as [axis][i][j]."""
+    indices = cell.mode_indices(len(matrix) - 1)
+    is_same = indices[:, :, None] == indices[:, None]
+    others = is_same.sum(axis=0) - is_same == cell.dim - 1
+    return matrix[indices[:, :, None], indices[:, None]] * others
+
+
 @lru_cache(maxsize=16)
 def derivatives(cell: Cell, degree: int) -> Array:
     """D[k][i][j], such that the derivative of mode i along k is the sum of D[k][i][j] mode j."""
+    if not cell.is_simplex:
+        return along_axes(cell, derivatives(reference_cell("interval"), degree)[0])
     points, weights = cell.quadrature(2 * degree)
     table = cell.tabulate(degree, points, derivatives=True)
     return _clean(table[1:].transpose(0, 2, 1) @ (weights[:, None] * table[0]))

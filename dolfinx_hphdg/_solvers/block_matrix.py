@@ -14,6 +14,9 @@ from .._kernels import Struct, call, lib
 from .matrix import TraceMatrix
 
 _SOR = PETSc.Mat.SORType
+# Mortars next to another rank's are relaxed at the same time as those, and undamped they can
+# overshoot together. The preconditioner is then indefinite.
+_DAMPING = 0.7
 
 
 def block_matrix(trace: TraceMatrix, transposed: bool, downwind: bool = False) -> PETSc.Mat:
@@ -54,6 +57,10 @@ class _Blocks:
         )
         if call("hdg_relax", relaxation, lib.HDG_INVERT_DIAGONAL, None, None):
             inverses[:] = np.nan  # The Krylov solver then fails, on all ranks.
+        if self._is_parallel and not self._downwind:
+            first_rows = self._trace.members["row_offset"][:-1]
+            is_coupled = np.diff(self._trace.remote.getValuesCSR()[0])[first_rows] > 0
+            inverses *= np.repeat(np.where(is_coupled, _DAMPING, 1), self._sizes**2)
         return relaxation
 
     def _apply(self, action: int, b: Array, x: PETSc.Vec) -> None:

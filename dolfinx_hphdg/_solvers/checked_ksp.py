@@ -45,13 +45,14 @@ class CheckedKSP:
         transposed: bool,
         prefix: str,
         options: Mapping[str, Any],
+        tolerance: float,
     ) -> None:
         self._comm, self._magnitude, self._method = trace.space.comm, trace.magnitude, method
         self._x = PETSc.Vec().createMPI(trace.sizes[0], comm=self._comm)
         self._b = self._x.duplicate()
         self._ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(prefix)
-        defaults = {"ksp_rtol": methods.tolerance(trace)} | method(ksp, trace, transposed)
+        defaults = {"ksp_rtol": tolerance} | method(ksp, trace, transposed)
         self._scale: Array | float = 1.0
         if method in methods.DIRECT:  # Pivoting should not depend on units.
             self._x.array[:] = self._scale = 2 ** np.rint(-np.log2(trace.magnitude) / 2)

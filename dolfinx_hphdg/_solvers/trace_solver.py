@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Array
 from .._base.errors import SolverError, SolverWarning, warn
 from . import methods
 from .checked_ksp import CheckedKSP, SingularError
-from .choice import choose
+from .choice import Choice, choose
 from .frontal import Frontal
 from .matrix import TraceMatrix
 
@@ -35,26 +36,44 @@ class Settings:
 class TraceSolver:
     """Solves with one matrix, or its transpose, any number of times.
 
+    An iteration need not reduce the error by more than `tolerance`, unless the user gave options.
+
     Attributes:
         iterations: Those of the last solve; 1 for the direct solver.
     """
 
     def __init__(
-        self, matrix: TraceMatrix, settings: Settings, anisotropy: Callable[[], float | None]
+        self,
+        matrix: TraceMatrix,
+        settings: Settings,
+        anisotropy: Callable[[], float | None],
+        tolerance: float = 0,
     ) -> None:
         self._matrix, self._settings = matrix, settings
         self._prefix = settings.prefix or "hphdg_trace_"
         self._user = {key.lstrip("-"): value for key, value in settings.options.items()}
         self._user |= PETSc.Options(self._prefix).getAll()
         self._automatic = not any(key.startswith(("pc_", "ksp_type")) for key in self._user)
-        self._method: methods.Method = methods.direct
-        self._frontal: Frontal | None = None
-        if not self._automatic:
-            self._method = methods.BY_PC_TYPE.get(self._user.get("pc_type", "lu"), methods.krylov)
-        elif not settings.only_direct:
-            self._method, self._frontal = choose(matrix, anisotropy, plain=not self._user)
+        self._tolerance, self._anisotropy = (
+            methods.tolerance(matrix, 0 if self._user else tolerance),
+            anisotropy,
+        )
+        if self._automatic:
+            self._choose()
+        else:
+            method = methods.BY_PC_TYPE.get(self._user.get("pc_type", "lu"), methods.krylov)
+            self._take(Choice(method))
         self._solvers: dict[bool, CheckedKSP] = {}
         self.iterations = 0
+
+    def _choose(self) -> None:
+        anisotropy = (lambda: np.inf) if self._settings.only_direct else self._anisotropy
+        self._take(choose(self._matrix, anisotropy, not self._user, self._tolerance))
+
+    def _take(self, choice: Choice) -> None:
+        self._method: methods.Method = choice.method
+        self._frontal: Frontal | None = choice.frontal
+        self._is_trial: bool = choice.is_trial
 
     def solve(self, rhs: Array, transposed: bool, is_harmless: Callable[[Array], bool]) -> Array:
         """The owned rows of the solution for those of a right-hand side.
@@ -82,8 +101,10 @@ class TraceSolver:
         except SolverError as error:
             if not self._automatic or self._method in methods.DIRECT:
                 raise
-            warn(f"{error} The direct solver takes over.", SolverWarning)
-            self._method, self._solvers, self._settings.only_direct = methods.direct, {}, True
+            if not self._is_trial:
+                warn(f"{error} The direct solver takes over.", SolverWarning)
+            self._solvers, self._settings.only_direct = {}, True
+            self._choose()
         return self.solve(rhs, transposed, is_harmless)
 
     def _warn_of_round_off(self, is_harmless: Callable[[Array], bool]) -> None:
@@ -100,7 +121,7 @@ class TraceSolver:
     def _solver(self, transposed: bool) -> CheckedKSP:
         if transposed not in self._solvers:
             self._solvers[transposed] = CheckedKSP(
-                self._matrix, self._method, transposed, self._prefix, self._user
+                self._matrix, self._method, transposed, self._prefix, self._user, self._tolerance
             )
         return self._solvers[transposed]
 

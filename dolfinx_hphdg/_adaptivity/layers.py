@@ -1,0 +1,27 @@
+"""Layers on facets that are too thin for the cells there."""
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._compiler.integrals import Domain
+from .._equations.one_field import OneFieldSystem
+from .._problem.approximation import Approximation
+
+
+def layer_errors(approximation: Approximation) -> Array:
+    """The squared L2 error that each side's u − û hides."""
+    kernel = approximation.formulation.layer_error
+    if kernel is None:
+        return np.zeros(approximation.forest.skeleton.num_sides)
+    return approximation.assembler().integrals(Domain(True), kernel)
+
+
+def layer_ratios(approximation: Approximation) -> Array:
+    """For each side, the cell's width over that of a layer there; 0 if that is not known."""
+    kernel, forest = approximation.formulation.layer_decay, approximation.forest
+    if kernel is None:
+        is_transport = isinstance(approximation.formulation.system, OneFieldSystem)
+        return np.full(forest.skeleton.num_sides, np.inf if is_transport else 0)
+    sides = np.arange(forest.skeleton.num_sides)
+    decay = approximation.assembler().sampler.means(kernel, forest.points(True, sides, 0 * sides))
+    return decay * forest.geometry.heights[forest.skeleton.side_cell, forest.skeleton.side_facet]

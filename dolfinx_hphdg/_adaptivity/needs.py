@@ -1,0 +1,86 @@
+"""How far each cell is from its part of a target."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._base.arrays import TINY, Array
+from .._base.parallel import all_reduce
+from .survey import Survey
+from .tails import ROUGH
+
+_ECHO = 0.01  # The least part of a cell's squared error for which a direction is split
+_UNSMEARING = 1.4  # From trials
+
+
+@dataclass(frozen=True, eq=False)
+class Needs:
+    """Arrays are [cell][aspect]; see `Tails`. An *excess* counts halvings of a share's root.
+
+    Attributes:
+        limit: The share that a cell may keep after this cycle.
+        excess: Over that limit.
+        further: The excess of that limit over the last cycle's.
+        spare: [cell]: the excess of the last cycle's limit over the cell's share.
+        is_afar: [cell]: whether the excess is mostly in what the cell does to others.
+        roughness: That of u; with a goal, the geometric mean with the adjoint's.
+        hidden: [side]: whether a layer there is the larger part of too large an error.
+    """
+
+    survey: Survey
+    limit: float
+    excess: Array
+    further: float
+    spare: Array
+    is_afar: Array
+    roughness: Array
+    hidden: Array
+
+    @staticmethod
+    def of(survey: Survey, aim: float, final: float) -> "Needs":
+        """For multiplying the sum of the shares by `aim` now, and by `final` in the end."""
+        forest, tails, dual = survey.approximation.forest, survey.tails, survey.dual
+        local = survey.shares - survey.afar
+        total, afar = all_reduce(forest.comm, [survey.shares.sum(), survey.afar.sum()])
+        # Levels at a singularity cost more than degrees elsewhere, so each kind has its own budget.
+        budget = total * final
+        for_afar = max(min(afar, budget / 2), budget - (total - afar))
+        targets = max(budget - for_afar, (total - afar) * aim), budget - for_afar
+        limit, last = (max(equal_part(forest.comm, local, target), TINY) for target in targets)
+        afar_limit = max(equal_part(forest.comm, survey.afar, for_afar), TINY)
+        weights, roughness = tails.beyond, tails.roughness
+        if dual is not None:
+            weights = np.sqrt(weights) * np.sqrt(dual.beyond)
+            roughness = np.where(tails.foci > 0, roughness, np.sqrt(roughness * dual.roughness))
+        # A flow smears a discontinuity, so that it looks smoother than it is.
+        roughness = np.where(survey.is_smeared[:, None], roughness * _UNSMEARING, roughness)
+        weights = (weights + TINY) / (weights.max(axis=1, keepdims=True) + TINY)
+        acts = (roughness > ROUGH) | (roughness <= ROUGH).all(axis=1, keepdims=True)
+        is_afar = survey.afar * last / afar_limit > survey.own
+        parts = weights * (survey.own[:, None] + acts * survey.afar[:, None] * last / afar_limit)
+        # The lesser direction of a rough cell may only echo the other one's error.
+        parts *= (roughness <= ROUGH) | (weights > _ECHO)
+        excess = np.log2(np.maximum(parts / limit, 1)) / 2
+        spare = np.log2(last / (local + survey.afar * last / afar_limit + TINY)) / 2
+        further = np.log2(limit / last) / 2
+        return Needs(
+            survey, limit, excess, further, spare, is_afar, roughness, survey.layers > limit / 4
+        )
+
+    @property
+    def is_rough(self) -> Array:
+        """Whether a split is needed, and pays more than a higher degree."""
+        return (self.roughness > ROUGH) & (self.excess > 0)
+
+
+def equal_part(comm: MPI.Intracomm, shares: Array, target: float) -> float:
+    """The limit at which the shares, each cut off there, sum to the target."""
+    limit, above = 0.0, -1.0
+    while True:
+        is_above = shares > limit
+        count, below = all_reduce(comm, [is_above.sum(), shares[~is_above].sum()])
+        if count in (0, above):
+            return limit
+        limit, above = max(limit, (target - below) / count), count

@@ -1,0 +1,112 @@
+"""Turns a survey or a plan into the next mesh, within the limits."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.parallel import all_reduce, anywhere
+from .._compiler.layout import Layout
+from .._condensation.space import Space
+from .._mesh.closure import possible_cuts
+from .._mesh.lineage import Lineage
+from .._mesh.refinement import is_conforming
+from .._reference.entities import entities
+from . import planner
+from .estimate import Estimate
+from .limits import Limits
+from .needs import Needs
+from .plan import Plan
+from .survey import Survey
+from .tails import ROUGH
+from .trend import Trend
+
+_ABOVE_NOISE = 10  # Aiming closer to round-off would take its noise for roughness.
+_OPEN = 0.2  # The factor to aim for in a cycle without a tolerance, where users want to see the way
+_BOLDNESS = (1.0, 0.5, 0.2, 0.05)  # What to try in turn, to stay within the most unknowns
+
+
+class _Pace(NamedTuple):
+    """The factors on the error between which a cycle aims, and the part of the tolerance."""
+
+    most: float
+    least: float
+    safety: float
+
+
+_RESOLVED = _Pace(0.002, 0.6, 0.7)
+# Errors from unresolved data show in smooth cells too, and would have those refined for nothing.
+_UNRESOLVED = _Pace(0.05, 0.6, 0.7)
+# At a discontinuity, a tenth less error takes a quarter more unknowns.
+_SMEARED = _Pace(0.3, 0.8, 0.9)
+
+
+def _pace(survey: Survey) -> _Pace:
+    tails, shares = survey.tails, survey.shares
+    is_unresolved = np.any((tails.roughness > ROUGH) & (tails.foci == 0), axis=1)
+    has_jump = survey.is_smeared & (survey.approximation.space.degrees < 4)
+    sums = [shares @ has_jump, shares @ is_unresolved, shares.sum() / 2]
+    smeared, unresolved, half = all_reduce(survey.trend.forest.comm, sums)
+    return _SMEARED if smeared > half else _UNRESOLVED if unresolved > half else _RESOLVED
+
+
+class Next(NamedTuple):
+    """The degrees of the next cycle, its forest within a trend, and the link back."""
+
+    degrees: Array
+    trend: Trend
+    link: Lineage
+
+
+@dataclass(frozen=True)
+class Steering:
+    """Each method returns the next mesh, or the reason why there is none."""
+
+    layout: Layout
+    limits: Limits
+    refinement: str
+
+    def planned(self, survey: Survey, error: float, estimate: Estimate) -> Next | str:
+        """By the default strategy, from a survey whose shares stand for this error."""
+        pace = _pace(survey)
+        tolerance = max(self.limits.tolerance(estimate), _ABOVE_NOISE * estimate.round_off)
+        final = (
+            min(pace.safety * tolerance / error, pace.least) if self.limits.has_tolerance else _OPEN
+        )
+        power = 2 if survey.dual is None else 1
+        for boldness in _BOLDNESS:
+            aim = max(final, pace.most) ** (power * boldness)
+            end = final**power if boldness == 1 else aim
+            plan = planner.plan(
+                Needs.of(survey, aim, end), boldness, self.limits.degree, self.refinement
+            )
+            following = self.carried_out(survey, plan, survey.shares)
+            if following != self._too_large:
+                break
+        return following
+
+    def carried_out(self, survey: Survey, plan: Plan, indicators: Array) -> Next | str:
+        """By a plan."""
+        forest, before = survey.approximation.forest, survey.approximation.space.degrees
+        wanted = plan.grading.cuts | entities(forest.cell).cuts_toward(plan.grading.levels > 0)
+        stuck = np.any(wanted & ~possible_cuts(forest), axis=1)
+        blocked, total = all_reduce(forest.comm, [indicators[stuck].sum(), indicators.sum()])
+        too_small = "the cells that hold the error are too small to split in floating point"
+        if blocked > total / 2:
+            return too_small
+        plan = replace(plan, degrees=np.where(stuck, before, plan.degrees))
+        following, degrees, link = plan.carry_out(forest, is_conforming(forest, self.refinement))
+        same_cells = all_reduce(forest.comm, following.num_cells - forest.num_cells) == 0
+        if same_cells and not anywhere(forest.comm, plan.degrees != before):
+            if anywhere(forest.comm, wanted):
+                return too_small
+            return f"stalled: the strategy changes nothing within max_degree = {self.limits.degree}"
+        if Space.of(following, degrees, self.layout).num_dofs > self.limits.dofs:
+            return self._too_large
+        trend = survey.trend.followed(following, link, survey.tails.amplitude, plan.grading.levels)
+        return Next(degrees, trend, link)
+
+    @property
+    def _too_large(self) -> str:
+        return f"the next mesh would pass max_dofs = {self.limits.dofs}"

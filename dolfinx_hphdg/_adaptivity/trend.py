@@ -1,0 +1,63 @@
+"""How each cell's solution has answered to the splits that made it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._mesh.corners import reentrant_angles
+from .._mesh.forest import Forest
+from .._mesh.grading import inherited
+from .._mesh.lineage import Lineage
+from .._reference.entities import entities
+
+_TINY = 1e-150
+_TELLING = 0.2  # The ratio of widths below which a split tells more than the one before it
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """Compares each cell with an ancestor. A cell that no split has made is its own.
+
+    Attributes:
+        amplitudes, widths: The ancestor's; see `Tails` for the first.
+        depths: [cell][entity]: the levels that the mesh has been graded toward each.
+        angles: See `reentrant_angles`.
+    """
+
+    forest: Forest
+    amplitudes: Array
+    widths: Array
+    depths: Array
+    angles: Array
+
+    @staticmethod
+    def unknown(forest: Forest) -> "Trend":
+        """That of a first mesh."""
+        depths = np.zeros((forest.num_cells, len(entities(forest.cell))), dtype=np.int32)
+        return Trend(
+            forest, np.zeros(forest.num_cells), _widths(forest), depths, reentrant_angles(forest)
+        )
+
+    @property
+    def halvings(self) -> Array:
+        """How much thinner each cell is than its ancestor."""
+        return np.log2(self.widths / _widths(self.forest))
+
+    def exponents(self, amplitudes: Array, doubt: float = 1) -> Array:
+        """The α for which u is like r^α, if amplitudes may be off by the factor `doubt`; or 0."""
+        fall = np.log2((self.amplitudes + _TINY) / (doubt * amplitudes + _TINY))
+        return np.maximum(fall, 0) / np.maximum(self.halvings, 1) * (self.halvings > 0.5)
+
+    def followed(self, forest: Forest, link: Lineage, amplitudes: Array, levels: Array) -> "Trend":
+        """That of the next forest, which these levels have made."""
+        rows = np.stack([self.amplitudes, self.widths, amplitudes, _widths(self.forest)], axis=1)
+        older, parents = np.split(link.fetch(rows).T, 2)
+        is_parent = (_widths(forest) < _TELLING * parents[1]) | (parents[1] > 0.7 * older[1])
+        depths = inherited(forest, link, self.depths + levels)
+        amplitudes, widths = np.where(is_parent, parents, older)
+        return Trend(forest, amplitudes, widths, depths, inherited(forest, link, self.angles))
+
+
+def _widths(forest: Forest) -> Array:
+    return forest.geometry.heights.min(axis=1)
