@@ -28,5 +28,6 @@ sanitize: setup
 	$(RUN) sh scripts/sanitize.sh
 
 benchmark: setup
-	$(RUN) python benchmarks/accuracy.py
 	$(RUN) python benchmarks/speed.py
+	$(RUN) python benchmarks/nist.py
+	$(RUN) python benchmarks/accuracy.py

@@ -8,6 +8,10 @@ import json
 import math
 import resource
 
+# For the races to an accuracy: the L2 error of u, but on the Fichera corner that of its integral
+TOLERANCES = {"lshape": 1e-8, "front": 1e-6, "layer": 1e-4, "edge": 1e-5, "fichera": 4e-5}
+FICHERA = 0.3979689  # To about 2e-7
+
 
 def arguments(**more):
     parser = argparse.ArgumentParser()
@@ -15,6 +19,7 @@ def arguments(**more):
         parser.add_argument(name, type=int)
     parser.add_argument("--speed", type=float, default=0.0, help="β = speed (1, ..., 1)")
     parser.add_argument("--variable", action="store_true", help="κ = 1 + x y, not 1")
+    parser.add_argument("--tensor", action="store_true", help="quadrilaterals or hexahedra")
     for name, default in more.items():
         parser.add_argument(f"--{name}", default=default)
     return parser.parse_args()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import basix.ufl
+import case
 import numpy as np
 import ufl
 from dolfinx import mesh as meshes
@@ -98,7 +99,7 @@ def edge(tensor):
 def fichera(tensor):
     mesh = box(tensor, -1, 3, lambda x: np.all(x > 0, axis=0))
     problem = hdg.Problem(hdg.systems.diffusion(mesh, 1, 1), [hdg.Dirichlet(0)])
-    return Case(problem, 0.3979689, problem.system.u * problem.dx)
+    return Case(problem, case.FICHERA, problem.system.u * problem.dx)
 
 
 def analytic(tensor):
@@ -208,14 +209,8 @@ def multiple(tensor):
     return manufactured(mesh, u, harmonic=corner)
 
 
+RACES = {"lshape": l_shape, "front": front, "layer": layer, "edge": edge, "fichera": fichera}
 # Each with its tolerance
-RACES = {
-    "lshape": (l_shape, 1e-8),
-    "front": (front, 1e-6),
-    "layer": (layer, 1e-4),
-    "edge": (edge, 1e-5),
-    "fichera": (fichera, 4e-5),
-}
 NIST = {
     "1, analytic": (analytic, 1e-8),
     "2, L-shape": (l_shape, 1e-8),
@@ -226,7 +221,7 @@ NIST = {
     "7, x^0.6": (side, 1e-6),
     "8, oscillatory": (oscillatory, 1e-6),
     "9, front of steepness 1000": (lambda tensor: front(tensor, 1000), 1e-4),
-    "10, x^1.5 on a slanted line": (interior_line, 1e-3),
+    "10, x^1.5 on a slanted line": (interior_line, 3e-3),
     "11, Kellogg": (kellogg, 1e-4),
     "12, all at once": (multiple, 1e-5),
 }

@@ -16,10 +16,12 @@ import dolfinx_hphdg as hdg
 COMM = MPI.COMM_WORLD
 
 
-def create_mesh(dim, n):
+def create_mesh(dim, n, tensor=False):
     create = meshes.create_unit_square if dim == 2 else meshes.create_unit_cube
-    diagonal = {"diagonal": meshes.DiagonalType.left} if dim == 2 else {}
-    mesh = create(COMM, *[n] * dim, ghost_mode=meshes.GhostMode.none, **diagonal)
+    options = {"diagonal": meshes.DiagonalType.left} if dim == 2 else {}
+    if tensor:
+        options = {"cell_type": meshes.CellType["quadrilateral" if dim == 2 else "hexahedron"]}
+    mesh = create(COMM, *[n] * dim, ghost_mode=meshes.GhostMode.none, **options)
     x = mesh.geometry.x[:, :dim]
     x += np.transpose(case.displacement(x.T, np.sin))
     return mesh
@@ -43,9 +45,9 @@ def create_problem(mesh, args):
 
 def main():
     args = case.arguments(options="{}", again="")
-    create_problem(create_mesh(args.dim, 2), args)[0].solve(1)  # Fills the JIT cache.
+    create_problem(create_mesh(args.dim, 2, args.tensor), args)[0].solve(1)  # Fills the JIT cache.
     base = case.peak_megabytes()
-    mesh = create_mesh(args.dim, args.n)
+    mesh = create_mesh(args.dim, args.n, args.tensor)
     COMM.barrier()
     start = time.perf_counter()
     problem, u = create_problem(mesh, args)

@@ -42,9 +42,9 @@ def main():
         return tuple(c + step for c, step in zip(x, case.displacement(x), strict=True))
 
     if args.dim == 2:
-        mesh = meshes.MakeStructured2DMesh(False, args.n, args.n, mapping=moved)
+        mesh = meshes.MakeStructured2DMesh(args.tensor, args.n, args.n, mapping=moved)
     else:
-        mesh = meshes.MakeStructured3DMesh(False, args.n, args.n, args.n, mapping=moved)
+        mesh = meshes.MakeStructured3DMesh(args.tensor, args.n, args.n, args.n, mapping=moved)
     x = (ng.x, ng.y, ng.z)[: args.dim]
     exact, kappa = math.prod(ng.sin(ng.pi * c) for c in x), 1 + ng.x * ng.y
     source = args.dim * ng.pi**2 * exact

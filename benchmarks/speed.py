@@ -10,10 +10,22 @@ import subprocess
 import sys
 import tempfile
 import venv
+from functools import partial
 from pathlib import Path
+
+from case import TOLERANCES
 
 HERE = Path(__file__).parent
 CASES = [(2, 256, 1), (2, 128, 3), (2, 48, 6), (3, 12, 2), (3, 8, 4)]
+TENSOR_CASES = [(*case, "--tensor") for case in ((2, 128, 3), (2, 48, 6), (3, 16, 2), (3, 8, 4))]
+# NGSolve's best degrees, and our kinds of cell, with 1 for tensor cells. The others are slower.
+RACES = {
+    "lshape": ((5, 6), (0, 1)),
+    "front": ((6, 7), (0, 1)),
+    "layer": ((7, 8), (0, 1)),
+    "edge": ((4, 5), (1,)),
+    "fichera": ((3,), (1,)),
+}
 
 
 def run(script, *arguments, ranks=1, python=sys.executable, **variables):
@@ -47,8 +59,8 @@ def table(title, header, rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
-def name(dim, n, p):
-    return f"{dim}D, {n}{'²³'[dim - 2]}, p = {p}"
+def name(dim, n, p, tensor=None):
+    return f"{dim}D, {n}{'²³'[dim - 2]}{' boxes' * bool(tensor)}, p = {p}"
 
 
 def ratio(first, second, key="total"):
@@ -60,8 +72,32 @@ def ngsolve_solver(dim):
     return "--solver", "sparsecholesky" if dim == 2 else "bddc"
 
 
+def races():
+    for race, (degrees, kinds) in RACES.items():
+        contenders = [partial(run, "race_hphdg.py", race, tensor) for tensor in kinds]
+        contenders += [
+            partial(run, "race_ngsolve.py", race, p, python=ARGS.ngsolve) for p in degrees
+        ]
+        found = best(*contenders, partial(run, "race_hphdg.py", race, kinds[-1], ranks=2))
+        (one, tensor), (other, degree) = (
+            min(zip(part, keys, strict=False), key=lambda pair: pair[0]["total"])
+            for part, keys in ((found, kinds), (found[len(kinds) :], degrees))
+        )
+        yield (
+            f"{race}, {TOLERANCES[race]:g}",
+            f"{one['total']:.2f}, {'boxes' if tensor else 'simplices'}",
+            f"{other['total']:.2f}, p = {degree}",
+            ratio(other, one),
+            f"{one['error']:.1e}",
+            f"{one['unknowns']:,}",
+            one["cycles"],
+            f"{one['total'] / one['solve']:.1f}",
+            ratio(found[len(kinds) - 1], found[-1]),
+        )
+
+
 def poisson():
-    for case in CASES:
+    for case in CASES + TENSOR_CASES:
         solver = ngsolve_solver(case[0])
         one, two, mixed, primal = best(
             ours(*case),
@@ -150,6 +186,11 @@ def parts():
 
 
 TABLES = {
+    races: (
+        "Time to an accuracy",
+        "Case | Seconds | NGSolve | Times faster | True error | Unknowns | Cycles | "
+        "Solves on the last mesh | Speed-up on 2 ranks",
+    ),
     poisson: (
         "Poisson beside NGSolve",
         "Case | Assembly / total, s | NGSolve, s | Total, times faster | Assembly, times faster | "

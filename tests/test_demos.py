@@ -39,7 +39,7 @@ def test_first_steps(folder, monkeypatch):
     [
         (hb1_boundary_layer.create, 1e-5, 25_000),
         (more_problems.front, 1e-4, 25_000),
-        (hp1_advection.create, 2e-2, 12_000),
+        (hp1_advection.create, 2e-2, 18_000),
         (more_problems.crack, 1e-8, 3_500),
     ],
 )

@@ -50,7 +50,7 @@ def guess_of(survey: Survey) -> Estimate:
     return Estimate(value, low, value, value, size, 16 * EPSILON * size)
 
 
-def check_of(enrichment: Enrichment, survey: Survey, last: Estimate | None) -> Estimate:
+def check_of(enrichment: Enrichment, survey: Survey, history: list[Estimate]) -> Estimate:
     """The L2 error from a cycle with enrichment."""
     size, total = enrichment.norm(enrichment.coefficients[1]), survey.shares.sum()
     unseen = _UNSEEN_PART * survey.afar @ (survey.trend.halvings < 0.5)
@@ -59,6 +59,7 @@ def check_of(enrichment: Enrichment, survey: Survey, last: Estimate | None) -> E
     corrected, round_off = max(value, d), 16 * EPSILON * size
     value = max(corrected, round_off)
     # What a flow smears falls slowly, and its estimate can dip by chance.
-    if last is not None and 2 * smeared**2 > bound**2:
-        value = max(value, np.sqrt(min(last.corrected, 2 * corrected) * corrected))
+    if 2 * smeared**2 > bound**2:
+        recent = [min(earlier.corrected, 2 * corrected) for earlier in history[-3:]]
+        value = max(value, float(np.mean([*recent, corrected])))
     return Estimate(value, max(bound, value), corrected, d, size, round_off)

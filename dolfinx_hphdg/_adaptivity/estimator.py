@@ -49,7 +49,7 @@ class Estimator:
             return self._of_goal(enrichment, survey)
         if self._by_history:
             return self._of_norm(enrichment)
-        return check_of(enrichment, survey, self.history[-1] if self.history else None)
+        return check_of(enrichment, survey, self.history)
 
     def _of_norm(self, enrichment: Enrichment) -> Estimate:
         current, enriched = enrichment.coefficients

@@ -1,5 +1,7 @@
 """Layers on facets that are too thin for the cells there."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._base.arrays import Array
@@ -13,7 +15,8 @@ def layer_errors(approximation: Approximation) -> Array:
     kernel = approximation.formulation.layer_error
     if kernel is None:
         return np.zeros(approximation.forest.skeleton.num_sides)
-    return approximation.assembler().integrals(Domain(True), kernel)
+    plain = replace(approximation, quadrature=replace(approximation.quadrature, dense=False))
+    return plain.assembler().integrals(Domain(True), kernel)
 
 
 def layer_ratios(approximation: Approximation) -> Array:

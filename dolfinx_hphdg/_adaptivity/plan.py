@@ -25,7 +25,7 @@ class Rings:
 
     Attributes:
         excess: How often the cell's own error must be halved.
-        exponents: The α of its singularity.
+        exponents: The power of the width with which that error's density falls.
         is_layer: Whether it has a layer instead.
         least, most: The range of degrees.
     """

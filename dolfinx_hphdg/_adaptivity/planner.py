@@ -17,6 +17,11 @@ _FASTEST = 0.1  # The least decay to rely on
 _MARGIN = 2  # Halvings of the error that a cell must have to spare after losing a degree
 _MARGIN_IN_A_FLOW = 5  # Since errors add up along it
 _TOUCHING = 3  # See `Grading`. At x^α, such a cell's error falls about this much faster.
+_COSTLY = {
+    "quadrilateral": 10
+}  # Above this degree a split is cheaper, unless the decay is `_FAST`.
+_SHORTFALL = 1.15  # Decay tends to slow down with the degree.
+_FAST = 0.3
 _JUMP_LIKE = 0.6  # The decay above which a cell in a flow loses a degree as it is split
 _LEADING = 0.4  # The squared change along an edge, over the cell's largest, to cut it for
 _STRETCHED = 12  # The aspect ratio from which longest-edge bisection would undo a direction
@@ -49,8 +54,10 @@ def _h_or_p(needs: Needs, is_plain: Array, most: int, max_degree: int) -> tuple[
         np.clip(needs.roughness, _FASTEST, _JUMP_LIKE),
         np.maximum(max_degree - degrees, 0),
     )
-    by_degree = needs.excess / -np.log2(decay)
-    split = np.where(needs.is_rough, is_plain[:, None], by_degree > room[:, None])
+    by_degree = _SHORTFALL * needs.excess / -np.log2(decay)
+    costly = _COSTLY.get(survey.trend.forest.cell.name, max_degree)
+    is_costly = (decay > _FAST) & (by_degree > np.maximum(costly - degrees, 0)[:, None])
+    split = np.where(needs.is_rough, is_plain[:, None], is_costly | (by_degree > room[:, None]))
     # A split brings a pole no closer, so the children's modes decay faster.
     faster = np.maximum(decay**2, decay / 2)
     after_split = (needs.excess - (degrees[:, None] + 1) * np.log2(decay / faster)) / -np.log2(

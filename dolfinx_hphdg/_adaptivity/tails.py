@@ -102,10 +102,13 @@ class Tails:
         forest, known = self.u.forest, entities(self.u.forest.cell)
         rough = self.lasting_decay > _SINGULAR[forest.cell.is_simplex]
         cells = np.flatnonzero(rough.any(axis=1))
+        in_root = (
+            known.codimensions[known.containing(forest.leaves.frames[cells])] == known.codimensions
+        )
+        cells, in_root = (array[in_root[:, 1:].any(axis=1)] for array in (cells, in_root))
         found = self._piles(cells, rough[cells])
-        roots = np.take_along_axis(known.containing(forest.leaves.frames[cells]), found, 1)
         foci = np.zeros(rough.shape, dtype=np.int64)
-        foci[cells] = found * (known.codimensions[roots] == known.codimensions[found])
+        foci[cells] = found * np.take_along_axis(in_root, found, 1)
         # At a re-entrant corner, less evidence will do.
         corners = (self.angles > 0) & (known.codimensions == 2)
         cells = np.flatnonzero(corners.any(axis=1))

@@ -69,7 +69,8 @@ class Zoom:
             levels *= bordering(forest, depths) == 0
         excess = np.log2(survey.own / needs.limit + TINY) / 2
         least = LEAST_DEGREE - (dual is not None)  # With a goal, the tails are the enriched ones.
-        rings = Rings(excess, alpha.max(axis=1), is_layer, least, max_degree)
+        exponents = alpha.max(axis=1) - (dual is not None)  # A goal's error is like an energy.
+        rings = Rings(excess, exponents, is_layer, least, max_degree)
         return Zoom(levels, rings, bool(is_layer.any()))
 
 

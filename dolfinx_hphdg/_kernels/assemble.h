@@ -1,59 +1,34 @@
 /* Builds a cell's matrix from the tables. A column that is constant on a cell or a side scales a
  * reference matrix; only the others are integrated. */
 #pragma once
-#include "local.h"
-
-/* Terms that one matrix product can integrate together. Python sorts them next to each other. */
-INLINE int same_product(const hdg_term *s, const hdg_term *t) {
-  if (s->test != t->test || s->trial != t->trial) return 0;
-  if (!s->trial_derivative || !t->trial_derivative)
-    return s->trial_derivative == t->trial_derivative;
-  return s->test_derivative == t->test_derivative;
-}
+#include "integrals.h"
 
 /* block[i][j] += sum_q w_q c_q D^a phi_i(q) D^b phi_j(q) */
 static int add_cell_integral(local *l, const hdg_table *table, int item) {
   const hdg_space *space = l->space;
-  const hdg_rule *rule = table->points->rules[table->points->orders[item]];
-  const int num_points = rule->num_points;
-  const ptrdiff_t stride = table->num_columns, ldr = rule->num_modes, ldw = padded(ldr);
-  const double *values = table->values + table->points->start[item] * stride;
-  int pending = 0;
-  for (int k = l->folded ? table->num_staged_terms : 0; k < table->num_terms; k++) {
-    const hdg_term *term = table->terms + k;
-    const int a = term->test_derivative, b = term->trial_derivative;
-    const int rows = l->modes[term->test], columns = l->modes[term->trial];
-    const double *column = values + term->column;
-    double *block = l->a + l->first[term->test] * l->ld + l->first[term->trial];
-    if (is_constant(column, num_points, stride)) {
-      const double c = term->scale * column[0];
-      if (a == 0 && b == 0)
+  const int num_points = (int)(table->points->start[item + 1] - table->points->start[item]);
+  const double *values = table->values + table->points->start[item] * table->num_columns;
+  const hdg_term *first = table->terms + (l->folded ? table->num_staged_terms : 0);
+  int status = HDG_OK;
+  for (int k = 0; k < table->num_terms && num_points > 1; k++) l->is_added[k] = 0;
+  for (group g = group_from(table, first); g.first < g.end && !status; g = group_from(table, g.end)) {
+    int varies = 0;
+    for (const hdg_term *term = g.first; term < g.end; term++) {
+      const int a = term->test_derivative, b = term->trial_derivative;
+      const int rows = l->modes[term->test], columns = l->modes[term->trial];
+      const double c = term->scale * values[term->column];
+      double *block = l->a + l->first[term->test] * l->ld + l->first[term->trial];
+      if (!is_constant(values + term->column, num_points, table->num_columns))
+        varies = 1;
+      else if (a == 0 && b == 0)
         for (int i = 0; i < MIN(rows, columns); i++) block[i * l->ld + i] += c;
       else if (c != 0)
         add_block(rows, columns, c, space->products[a * (space->dim + 1) + b],
                   space->max_cell_modes, block, l->ld);
-    } else {
-      if (MAX(rows, columns) > ldr) return HDG_BAD_RULE;
-      const double *basis = rule->basis + (b ? b : a) * num_points * ldr;
-      for (int q = 0; q < num_points; q++) {
-        const double c = term->scale * rule->weights[q] * column[q * stride];
-        if (pending)
-          axpy(b ? columns : rows, c, basis + q * ldr, l->weighted + q * ldw);
-        else
-          scaled_copy(b ? columns : rows, c, basis + q * ldr, l->weighted + q * ldw);
-      }
-      pending = 1;
     }
-    if (!pending || (k + 1 < table->num_terms && same_product(term, term + 1))) continue;
-    if (b)
-      gemm(rows, columns, num_points, 1, rule->basis + a * num_points * ldr, 1, ldr, l->weighted,
-           ldw, 1, block, l->ld);
-    else
-      gemm(rows, columns, num_points, 1, l->weighted, 1, ldw, rule->basis, ldr, 1, block, l->ld);
-    if (l->stage_of[term->test] == l->stage_of[term->trial]) l->dense[l->stage_of[term->test]] = 1;
-    pending = 0;
+    if (varies && !l->is_added[g.first - table->terms]) status = add_varying(l, table, item, g);
   }
-  return HDG_OK;
+  return status;
 }
 
 /* A cell mode restricted to a mortar is a sum of the mortar's modes, D^a phi_i = E_a[i][j] psi_j.

@@ -178,38 +178,51 @@ static void solve_cell(const local *l, int transposed, double *in, double *out) 
   }
 }
 
-/* With A = L U and Z = L^-1 B: schur = D - Z^T diag(U)^-1 Z, of which half is computed. */
-static void symmetric_schur_complement(const local *l) {
-  const int n = l->n, t = l->t, width = (t + LANES - 1) / LANES * LANES, band = 3 * LANES;
-  const ptrdiff_t ld = l->ld, ldx = padded(t);
-  for (int i = 0; i < n; i++) scaled_copy(width, 1, l->b + i * ld, l->x + i * ldx);
-  solve_lower(n, width, l->a, ld, l->x, ldx);
-  for (int i = 0; i < n; i++) scaled_copy(width, l->a[i * ld + i], l->x + i * ldx, l->scaled + i * ldx);
-  for (int i = 0; i < t; i++) scaled_copy(width, 1, l->d + i * ld, l->schur + i * ldx);
-  for (int first = 0; first < t; first += band)
-    gemm(t - first, MIN(band, width - first), n, -1, l->x + first, 1, ldx, l->scaled + first, ldx, 1,
-         l->schur + first * ldx + first, ldx);
-  for (int i = 0; i < t; i++)
-    for (int j = (i / band + 1) * band; j < t; j++) l->schur[i * ldx + j] = l->schur[j * ldx + i];
+/* schur -= U^T V for k rows of both, where the result is symmetric: its lower bands only */
+INLINE void subtract_lower(const local *l, int k, const double *u, ptrdiff_t u_row,
+                           ptrdiff_t u_column, const double *v) {
+  const int t = l->t, width = (t + LANES - 1) / LANES * LANES;
+  const ptrdiff_t ldx = padded(t);
+  for (int first = 0; first < t; first += 3 * LANES)
+    gemm(t - first, MIN(3 * LANES, width - first), k, -1, u + first * u_column, u_column, u_row,
+         v + first, ldx, 1, l->schur + first * ldx + first, ldx);
+}
+
+INLINE void mirror_schur(const local *l) {
+  const ptrdiff_t ldx = padded(l->t);
+  for (int i = 0; i < l->t; i++)
+    for (int j = (i / (3 * LANES) + 1) * 3 * LANES; j < l->t; j++)
+      l->schur[i * ldx + j] = l->schur[j * ldx + i];
 }
 
 /* schur = D - C A^-1 B, with row length padded(t) */
 static void schur_complement(const local *l) {
-  if (l->symmetric) {
-    symmetric_schur_complement(l);
-    return;
-  }
   const int p = stage_row(l, *l->stages - 1), s = l->n - p, t = l->t;
   const ptrdiff_t ld = l->ld, ldx = padded(t);
   const double *r = l->a + p * ld;
   double *lower = l->x + p * ldx;
   /* The padding of B and D is zero, so whole vectors can be used throughout. */
   const int width = (t + LANES - 1) / LANES * LANES;
-  solve_stages(l, width, l->b, ld, l->x, ldx);
+  for (int i = 0; i < t; i++) scaled_copy(width, 1, l->d + i * ld, l->schur + i * ldx);
   for (int i = p; i < l->n; i++) scaled_copy(width, 1, l->b + i * ld, l->x + i * ldx);
+  if (l->symmetric) { /* With A = L U and Z = L^-1 B: schur = D - Z^T diag(U)^-1 Z */
+    solve_lower(s, width, l->a, ld, l->x, ldx);
+    for (int i = 0; i < s; i++) scaled_copy(width, l->a[i * ld + i], l->x + i * ldx, l->scaled + i * ldx);
+    subtract_lower(l, s, l->x, ldx, 1, l->scaled);
+    mirror_schur(l);
+    return;
+  }
+  solve_stages(l, width, l->b, ld, l->x, ldx);
   gemm(s, width, p, -1, r, ld, 1, l->x, ldx, 1, lower, ldx);
+  if (l->op->symmetric && p > 0) { /* What the stages leave of C is what they leave of B^T. */
+    for (int i = 0; i < s; i++) scaled_copy(width, 1, lower + i * ldx, l->scaled + i * ldx);
+    lu_solve(s, width, r + p, ld, l->pivots + p, l->scaled, ldx);
+    subtract_lower(l, p, l->c, 1, ld, l->x);
+    subtract_lower(l, s, lower, ldx, 1, l->scaled);
+    mirror_schur(l);
+    return;
+  }
   lu_solve(s, width, r + p, ld, l->pivots + p, lower, ldx);
   gemm(p, width, s, -1, l->a + p, ld, 1, lower, ldx, 1, l->x, ldx);
-  for (int i = 0; i < t; i++) scaled_copy(width, 1, l->d + i * ld, l->schur + i * ldx);
   gemm(t, width, l->n, -1, l->c, ld, 1, l->x, ldx, 1, l->schur, ldx);
 }

@@ -28,6 +28,20 @@ INLINE void map_point(const int dim, const hdg_geometry *g, const double *coeffi
   }
 }
 
+/* The same for the monomials 1, t0, t1, t0 t1, or for 1, t0, t1, t2, t0 t1, t0 t2, t1 t2, t0 t1 t2 */
+INLINE void map_multilinear(const int dim, const double *c, const double *X, double *x,
+                            double jacobian[3][3]) {
+  const double r = 2 * X[0] - 1, s = 2 * X[1] - 1, t = dim == 3 ? 2 * X[2] - 1 : 0;
+  for (int i = 0; i < dim; i++, c++) {
+    const double twist = dim == 3 ? c[12] + t * c[21] : c[6];
+    const double along_r = c[dim] + (dim == 3 ? t * c[15] : 0) + s * twist;
+    const double along_s = c[2 * dim] + (dim == 3 ? t * c[18] : 0);
+    x[i] = c[0] + (r * along_r + s * along_s + (dim == 3 ? t * c[9] : 0));
+    jacobian[i][0] = 2 * along_r, jacobian[i][1] = 2 * (along_s + r * twist);
+    if (dim == 3) jacobian[i][2] = 2 * (c[9] + r * c[15] + s * (c[18] + r * c[21]));
+  }
+}
+
 /* inverse[k][i] = dX_k / dx_i; returns the determinant */
 INLINE double invert(const int dim, double j[3][3], double inverse[3][3]) {
   if (dim == 1) {
@@ -93,6 +107,8 @@ INLINE void map_points(const int dim, const hdg_geometry *g, const hdg_points *p
           }
           x[i] += coefficients[i];
         }
+      } else if (dim > 1 && g->num_monomials == 1 << dim) {
+        map_multilinear(dim, coefficients, X, x, jacobian);
       } else {
         map_point(dim, g, coefficients, X, x, jacobian);
       }

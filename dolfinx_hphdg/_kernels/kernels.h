@@ -18,6 +18,10 @@ typedef struct {
   const double *points;  /* [point][direction] */
   const double *weights; /* [point] */
   const double *basis;   /* [derivative][point][mode]; derivative 0 only, unless a term has more */
+  /* A box's rule is a product, and can have these tables of one axis. Otherwise `pairs` is NULL. */
+  int32_t points_along, modes_along;
+  const double *pairs;   /* [a][b][point][i][j]: w D^a phi_i D^b phi_j, for a and b of 0 or 1 */
+  const int32_t *places; /* [mode]: its indices along the axes, as digits to base modes_along^2 */
 } hdg_rule;
 
 /* Quadrature points on a list of cells or sides. */
@@ -215,7 +219,7 @@ typedef struct {
   const int64_t *inverse_offset; /* [owned mortar + 1]: its place in `inverses` */
 } hdg_relaxation;
 
-enum { HDG_MULTIPLY, HDG_INVERT_DIAGONAL, HDG_FORWARD_FROM_ZERO, HDG_FORWARD, HDG_BACKWARD };
+enum { HDG_MULTIPLY, HDG_INVERT_DIAGONAL, HDG_FORWARD, HDG_BACKWARD };
 
 /* With the owned columns A: x = A b; or fill `inverses`; or a Gauss-Seidel sweep on A x = b.
  * b, x: [row] */

@@ -21,6 +21,7 @@ typedef struct {
   int32_t *stages;       /* 1 + the number of stages in the factors; 0 before factoring */
   int32_t *dense;        /* [stage]: whether its block is more than a small matrix times I */
   int32_t *pivots;
+  int32_t *is_added;  /* [term of a table]: whether the group that starts there has been integrated */
   int32_t *constants; /* [side]: the trace unknown that is one component's mean */
 
   int num_couplings;
@@ -49,7 +50,7 @@ static void local_destroy(local *l) {
 }
 
 static int local_create(local *l, const hdg_space *space, const hdg_operator *op) {
-  int n = 0, t = 0, sides = 0;
+  int n = 0, t = 0, sides = 0, terms = 0;
   ptrdiff_t weighted = 0;
   for (int cell = 0; cell < space->num_cells; cell++) {
     n = MAX(n, cell_size(space, cell));
@@ -62,8 +63,10 @@ static int local_create(local *l, const hdg_space *space, const hdg_operator *op
     const hdg_points *points = op->tables[k].points;
     for (int i = 0; i < points->count; i++) {
       const hdg_rule *rule = points->rules[points->orders[i]];
-      weighted = MAX(weighted, rule->num_points * padded(rule->num_modes));
+      const ptrdiff_t by_axes = rule->pairs ? 3 * rule->num_modes * rule->num_modes : 0;
+      weighted = MAX(weighted, 2 * rule->num_points * padded(rule->num_modes) + by_axes);
     }
+    terms = MAX(terms, op->tables[k].num_terms);
   }
   *l = (local){.space = space, .op = op, .num_staged = ns};
   const ptrdiff_t modes = padded(space->max_cell_modes), mortar = padded(space->max_mortar_modes);
@@ -97,7 +100,7 @@ static int local_create(local *l, const hdg_space *space, const hdg_operator *op
   for (size_t k = 0; k < count; k++) total += (size_t)padded(arrays[k].size);
   double *reals = l->memory[0] = aligned_alloc(64, total * sizeof(double));
   int32_t *integers = l->memory[1] =
-      calloc((size_t)(4 * components + 2 * op->num_tables + couplings + sides), sizeof(int32_t));
+      calloc((size_t)(4 * components + 2 * op->num_tables + couplings + sides + terms), sizeof(int32_t));
   l->links = l->memory[2] = malloc((size_t)couplings * sizeof(link));
   if (!reals || !integers || !l->links) {
     local_destroy(l);
@@ -112,6 +115,7 @@ static int local_create(local *l, const hdg_space *space, const hdg_operator *op
   l->cursor_end = l->cursor + op->num_tables;
   l->link_start = l->cursor_end + op->num_tables;
   l->constants = l->link_start + couplings;
+  l->is_added = l->constants + sides;
   for (int k = 0, stage = 0; k < space->num_cell_components; k++) {
     while (stage < op->num_stages && k >= op->stage_start[stage + 1]) stage++;
     l->stage_of[op->sequence[k]] = stage;

@@ -3,28 +3,32 @@
 #include "lu.h"
 #include "matrix.h"
 
-/* sums += the first `lanes` rows of a block, stored by columns of length n, times x */
-INLINE void add_columns(vec sums[2], int lanes, int n, int columns, const double *values,
-                        const double *x) {
-  int j = 0;
-  for (; j + 2 <= columns; j += 2) {
+/* sums += the first `lanes` rows of a block, stored by columns of length n, times x. The columns are
+ * read from the first with a `step` of 1, and from the last with -1. */
+INLINE void add_columns(vec sums[2], const int step, int lanes, int n, int columns,
+                        const double *values, const double *x) {
+  int j = step > 0 ? 0 : columns - 1;
+  for (; columns >= 2; columns -= 2, j += 2 * step) {
     sums[0] += load_first(values + j * n, lanes) * x[j];
-    sums[1] += load_first(values + (j + 1) * n, lanes) * x[j + 1];
+    sums[1] += load_first(values + (j + step) * n, lanes) * x[j + step];
   }
-  if (j < columns) sums[0] += load_first(values + j * n, lanes) * x[j];
+  if (columns) sums[0] += load_first(values + j * n, lanes) * x[j];
 }
 
-/* y = the rows of mortar m, over the owned columns before `end`, times x */
-INLINE void multiply_rows(const hdg_matrix *a, int32_t m, int32_t end, const double *x, double *y) {
-  const int n = row_count(a, m);
+/* y = the rows of mortar m, over the owned columns, times x. The processor fetches ahead only if
+ * all of a sweep reads memory in one direction. */
+INLINE void multiply_rows(const hdg_matrix *a, const int step, int32_t m, const double *x, double *y) {
+  const int n = row_count(a, m), count = (int)(row_begin(a, m + 1) - row_begin(a, m));
   for (int i = 0; i < n; i += LANES) {
     const int lanes = MIN(LANES, n - i);
-    const double *values = a->values + a->value_start[m] + i;
+    const double *values = a->values + a->value_start[m + (step < 0)] + i;
+    const hdg_block *b = step > 0 ? row_begin(a, m) : row_begin(a, m + 1) - 1;
     vec sums[2] = {{0}};
-    for (const hdg_block *b = row_begin(a, m); b < row_begin(a, m + 1) && b->column < end; b++) {
-      if (b->column >= a->first_row)
-        add_columns(sums, lanes, n, b->size, values, x + (b->column - a->first_row));
-      values += b->size * n;
+    for (int k = 0; k < count; k++, b += step) {
+      if (step < 0) values -= b->size * n;
+      if (is_owned(a, b))
+        add_columns(sums, step, lanes, n, b->size, values, x + (b->column - a->first_row));
+      if (step > 0) values += b->size * n;
     }
     *(vec *)(y + i) = sums[0] + sums[1];
   }
@@ -51,7 +55,7 @@ INLINE int32_t mortar_at(const hdg_relaxation *r, int action, int32_t step) {
   return r->sequence && action != HDG_MULTIPLY ? r->sequence[step] : step;
 }
 
-/* The processor foresees neither a backward sweep nor one along the flow. */
+/* The processor does not foresee a sweep along the flow. */
 INLINE void prefetch(const hdg_relaxation *r, int32_t m) {
   for (int64_t j = r->matrix->value_start[m]; j < r->matrix->value_start[m + 1]; j += 8)
     __builtin_prefetch(r->matrix->values + j);
@@ -60,12 +64,15 @@ INLINE void prefetch(const hdg_relaxation *r, int32_t m) {
   __builtin_prefetch(row_begin(r->matrix, m));
 }
 
-/* One mortar's part of a product or of a sweep, over the owned columns before `end`. */
-INLINE void relax_rows(const hdg_relaxation *r, int action, int32_t m, int32_t end, const double *b,
+/* One mortar's part of a product or of a sweep. */
+INLINE void relax_rows(const hdg_relaxation *r, int action, int32_t m, const double *b,
                        double *x, double *restrict y) {
   const int n = row_count(r->matrix, m);
   const int64_t first = r->matrix->row_offset[m];
-  multiply_rows(r->matrix, m, end, action == HDG_MULTIPLY ? b : x, y);
+  if (action == HDG_BACKWARD)
+    multiply_rows(r->matrix, -1, m, x, y);
+  else
+    multiply_rows(r->matrix, 1, m, action == HDG_MULTIPLY ? b : x, y);
   if (action == HDG_MULTIPLY) {
     scaled_copy(n, 1, y, x + first);
     return;
@@ -75,20 +82,23 @@ INLINE void relax_rows(const hdg_relaxation *r, int action, int32_t m, int32_t e
   for (int i = 0; i < n; i += LANES) {
     const int lanes = MIN(LANES, n - i);
     vec sums[2] = {load_first(x + first + i, lanes), {0}};
-    add_columns(sums, lanes, n, n, r->inverses + r->inverse_offset[m] + i, y);
+    add_columns(sums, 1, lanes, n, n, r->inverses + r->inverse_offset[m] + i, y);
     store_first(x + first + i, sums[0] + sums[1], lanes);
   }
 }
 
 /* The same for a constant n of at most 4, where unrolled loops beat masked vectors. */
-INLINE void relax_few_rows(const int n, const hdg_relaxation *r, int action, int32_t m, int32_t end,
+INLINE void relax_few_rows(const int n, const hdg_relaxation *r, int action, int32_t m,
                            const double *b, double *x) {
   const hdg_matrix *a = r->matrix;
-  const double *values = a->values + a->value_start[m], *in = action == HDG_MULTIPLY ? b : x;
-  const hdg_block *last = row_begin(a, m + 1);
+  const int back = action == HDG_BACKWARD, count = (int)(row_begin(a, m + 1) - row_begin(a, m));
+  const double *next = a->values + a->value_start[m + back], *in = action == HDG_MULTIPLY ? b : x;
   double y[4] = {0};
-  for (const hdg_block *k = row_begin(a, m); k < last && k->column < end; values += k++->size * n) {
-    if (k->column < a->first_row) continue;
+  for (int block = 0; block < count; block++) {
+    const hdg_block *k = row_begin(a, m) + (back ? count - 1 - block : block);
+    const double *values = back ? next - k->size * n : next;
+    next = back ? values : values + k->size * n;
+    if (!is_owned(a, k)) continue;
     const double *part = in + (k->column - a->first_row);
     double sum[4] = {0};
     if (k->size == n) {
@@ -117,21 +127,19 @@ static int relax(const hdg_relaxation *r, int action, const double *b, double *x
   double *y = aligned_alloc(64, (size_t)(most * (most + 2) + 8) * sizeof(double));
   if (!y) return HDG_NO_MEMORY;
   const int status = action == HDG_INVERT_DIAGONAL ? invert_diagonal(r, y) : HDG_OK;
-  const int only_lower = action == HDG_FORWARD_FROM_ZERO && !r->sequence;
-  const int jumps = action == HDG_BACKWARD || (r->sequence && action != HDG_MULTIPLY);
+  const int jumps = r->sequence && action != HDG_MULTIPLY;
   for (int32_t k = 0; k < a->num_mortars && action != HDG_INVERT_DIAGONAL; k++) {
     const int32_t m = mortar_at(r, action, k);
-    const int32_t end = only_lower ? first_column(a, m) : a->first_row + a->num_rows;
     const int n = row_count(a, m);
     if (jumps && k + 16 < a->num_mortars) prefetch(r, mortar_at(r, action, k + (n > 4 ? 4 : 16)));
     if (n == 2)
-      relax_few_rows(2, r, action, m, end, b, x);
+      relax_few_rows(2, r, action, m, b, x);
     else if (n == 3)
-      relax_few_rows(3, r, action, m, end, b, x);
+      relax_few_rows(3, r, action, m, b, x);
     else if (n == 4)
-      relax_few_rows(4, r, action, m, end, b, x);
+      relax_few_rows(4, r, action, m, b, x);
     else
-      relax_rows(r, action, m, end, b, x, y);
+      relax_rows(r, action, m, b, x, y);
   }
   free(y);
   return status;

@@ -105,7 +105,7 @@ class Geometry:
     def axes(self) -> Array:
         """The image of each reference axis at the cell's centre, as [cell][axis][coordinate]."""
         axes = 2 * self.coefficients[:, 1 : 1 + self.cell.dim]
-        bent = np.flatnonzero(~self.affine)
+        bent = np.flatnonzero(~self.affine & self.cell.is_simplex)  # A box's centre is at 0.
         centres = np.tile(self.cell.vertices.mean(axis=0), (len(bent), 1))
         axes[bent] = self.push_forward(bent, centres)[1].transpose(0, 2, 1)
         return axes

@@ -110,7 +110,19 @@ class Cell:
 
     def heights(self, jacobians: Array) -> Array:
         """The width across each facet of the cells with these [..., coordinate, axis]."""
-        return 1 / np.linalg.norm(self.facet_normals @ np.linalg.inv(jacobians), axis=-1)
+        if self.dim == 1:
+            return np.abs(jacobians[..., 0, [0, 0]])
+        # Entry by entry, the arrays are long enough for NumPy to be fast.
+        J = np.ascontiguousarray(jacobians.T)
+        if self.dim == 2:
+            cofactors = np.array([[J[1, 1], -J[1, 0]], [-J[0, 1], J[0, 0]]])
+        else:
+            pairs = (1, 2), (2, 0), (0, 1)
+            cofactors = np.array(
+                [[J[a, i] * J[b, j] - J[a, j] * J[b, i] for i, j in pairs] for a, b in pairs]
+            )
+        normals = np.tensordot(self.facet_normals, cofactors, 1)
+        return (np.abs((J[0] * cofactors[0]).sum(axis=0)) / np.sqrt((normals**2).sum(axis=1))).T
 
     @cached_property
     def facet_normals(self) -> Array:

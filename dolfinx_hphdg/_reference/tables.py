@@ -66,7 +66,22 @@ def _rule(cell: Cell, order: int, degree: int, with_derivatives: bool) -> Struct
         points=points,
         weights=weights,
         basis=cell.tabulate(degree, points, with_derivatives),
+        **(_along_an_axis(cell, order, degree) if with_derivatives and not cell.is_simplex else {}),
     )
+
+
+def _along_an_axis(cell: Cell, order: int, degree: int) -> dict[str, object]:
+    line = reference_cell("interval")
+    points, weights = line.quadrature(order)
+    modes = line.tabulate(degree, points, derivatives=True)
+    return {
+        "points_along": len(weights),
+        "modes_along": degree + 1,
+        "pairs": np.einsum("q,aqi,bqj->abqij", weights, modes, modes, order="C"),
+        "places": (
+            (degree + 1) ** (2 * np.arange(cell.dim)[::-1]) @ cell.mode_indices(degree)
+        ).astype(np.int32),
+    }
 
 
 def by_index(c_type: str, used: list[int], make: Callable[[int], object]) -> Struct:

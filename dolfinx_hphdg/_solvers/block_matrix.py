@@ -100,9 +100,7 @@ class _Blocks:
                 self._add_remote(x, rhs)
                 rhs.scale(-1)
             if kind & (_SOR.FORWARD_SWEEP | _SOR.LOCAL_FORWARD_SWEEP):
-                self._apply(
-                    lib.HDG_FORWARD_FROM_ZERO if from_zero else lib.HDG_FORWARD, rhs.array_r, x
-                )
+                self._apply(lib.HDG_FORWARD, rhs.array_r, x)
             if kind & (_SOR.BACKWARD_SWEEP | _SOR.LOCAL_BACKWARD_SWEEP):
                 self._apply(lib.HDG_BACKWARD, rhs.array_r, x)
             from_zero = False
