@@ -22,13 +22,15 @@ INLINE int stage_size(const local *l, int stage) {
 }
 
 /* Factor the diagonal block of the components sequence[from .. to]. Rows and columns are scaled by
- * component, so that pivots do not depend on the units of the fields. */
-static double factor_block(local *l, int from, int to) {
+ * component, so that pivots do not depend on the units of the fields. A block that is taken to be
+ * positive definite and is not gives 0. */
+static double factor_block(local *l, int from, int to, int is_definite) {
   if (from == to) return INFINITY;
   const int32_t *sequence = l->op->sequence;
   const int first = l->first[sequence[from]];
   const int n = l->first[sequence[to - 1]] + l->modes[sequence[to - 1]] - first;
   double *a = l->a + first * l->ld + first, *largest = l->column_scale;
+  if (is_definite) return symmetric_factor(n, a, l->ld, l->pivots + first, l->row_scale);
   for (int j = 0; j < n; j++) largest[j] = 0;
   for (int k = from; k < to; k++) {
     const int row = l->first[sequence[k]] - first, end = row + l->modes[sequence[k]];
@@ -108,14 +110,14 @@ static void solve_stages_vector(const local *l, int transposed, const double *in
 }
 
 /* Factor the assembled block with the first `stages` stages. Returns the smallest scaled pivot. */
-static double factor_in_stages(local *l, int stages) {
+static double factor_in_stages(local *l, int stages, int is_definite) {
   const int32_t *start = l->op->stage_start;
   const int p = stage_row(l, stages), s = l->n - p;
   double smallest = INFINITY;
   *l->stages = 1 + stages;
   for (int stage = 0; stage < stages; stage++) {
     const double pivot =
-        l->dense[stage] ? factor_block(l, start[stage], start[stage + 1]) : invert_small(l, stage);
+        l->dense[stage] ? factor_block(l, start[stage], start[stage + 1], is_definite) : invert_small(l, stage);
     if (pivot == 0) return 0;
     smallest = MIN(smallest, pivot);
   }
@@ -125,7 +127,7 @@ static double factor_in_stages(local *l, int stages) {
     gemm(s, s, p, -1, r, l->ld, 1, l->x, padded(s), 1, r + p, l->ld);
     for (int i = 0; i < p; i++) scaled_copy(s, 1, l->x + i * padded(s), l->a + i * l->ld + p);
   }
-  const double pivot = factor_block(l, start[stages], l->space->num_cell_components);
+  const double pivot = factor_block(l, start[stages], l->space->num_cell_components, is_definite);
   return MIN(smallest, pivot);
 }
 
@@ -134,13 +136,17 @@ static double factor_in_stages(local *l, int stages) {
 static int factor(local *l) {
   int status = assemble(l);
   if (status) return status;
-  double pivot = factor_in_stages(l, l->op->num_stages);
+  if (l->op->symmetric && l->a[0] > 0) {
+    if (factor_in_stages(l, l->op->num_stages, 1) >= SMALL_PIVOT) return HDG_OK;
+    assemble(l);
+  }
+  double pivot = factor_in_stages(l, l->op->num_stages, 0);
   if (pivot < SMALL_PIVOT && l->op->num_stages > 0) {
     assemble(l);
-    const double unstaged = factor_in_stages(l, 0);
+    const double unstaged = factor_in_stages(l, 0, 0);
     if (unstaged < pivot) {
       assemble(l);
-      factor_in_stages(l, l->op->num_stages);
+      factor_in_stages(l, l->op->num_stages, 0);
     }
     pivot = MAX(pivot, unstaged);
   }
@@ -154,8 +160,7 @@ static int factor_folded(local *l) {
   const int status = assemble(l);
   if (status) return status;
   fold(l);
-  const double pivot = l->symmetric ? symmetric_factor(l->n, l->a, l->ld, l->pivots, l->row_scale)
-                                    : factor_block(l, l->num_staged, l->space->num_cell_components);
+  const double pivot = factor_block(l, l->num_staged, l->space->num_cell_components, l->symmetric);
   *l->stages = pivot >= SMALL_PIVOT;
   return HDG_OK;
 }

@@ -19,9 +19,10 @@ _DIGIT = {1: 1.0, 2: 3e-9, 3: 5e-9}  # Seconds for each matrix entry to iterate 
 _SETUP, _SETUP_DIGITS = 5e-3, 2  # An iteration's set-up, in seconds and in digits
 # By dimension, the unknowns up to which a plan is worth making, and up to which MUMPS is faster
 # than iterating
-_PLANNED_UP_TO = {1: float("inf"), 2: 150_000, 3: 100_000}
+_PLANNED_UP_TO = {1: float("inf"), 2: 120_000, 3: 100_000}
 _MUMPS_UP_TO = {1: float("inf"), 2: 30_000, 3: 5_000}
 _MAX_ANISOTROPY = 100  # Iterations grow with its root, and above this factoring is faster.
+_STRETCHED = {1: 10, 2: 10, 3: 25}  # A cube on a cell's diameter over the cell, at an aspect of 10
 _ONE_WAY = 0.9  # The asymmetry of pure transport is 1.
 
 
@@ -80,10 +81,9 @@ def _iteration(trace: TraceMatrix, anisotropy: Callable[[], float | None]) -> Ch
         is_transport = space.layout.num_components == 2 and trace.asymmetry > _ONE_WAY
         return Choice(methods.downwind) if is_transport and dim == 3 else direct
     # Stretched cells act like an anisotropic coefficient, unless they only form a graded layer.
-    heights = space.forest.geometry.heights
-    stretched = anywhere(
-        space.comm, (heights.max(axis=1) / heights.min(axis=1)) ** 2 > _MAX_ANISOTROPY
-    )
+    forest = space.forest
+    flatness = forest.geometry.diameters**dim * forest.cell.volume / forest.volumes
+    stretched = anywhere(space.comm, flatness > _STRETCHED[dim])
     if ratio > _MAX_ANISOTROPY or methods.has_constant_mortars(trace) or (stretched and dim == 2):
         return direct
     return Choice(methods.multigrid, is_trial=stretched)
