@@ -30,7 +30,7 @@ PROBLEMS = {
     "L-shape": (more_problems.l_shape, 1e-8),
     "Peak": (more_problems.peak, 1e-6),
     "Layers, ε = 0.1": (partial(more_problems.layers, epsilon=0.1), 1e-8),
-    "Layers, ε = 1e-3": (more_problems.layers, 1e-2),
+    "Layers, ε = 1e-3": (more_problems.layers, 1e-6),
 }
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import run_hphdg
 
 import dolfinx_hphdg as hdg
+from dolfinx_hphdg._kernels import lib
 from dolfinx_hphdg._problem.discretization import Discretization
 from dolfinx_hphdg._solvers.matrix import TraceMatrix
 from dolfinx_hphdg._solvers.operator import Operator
@@ -27,25 +28,32 @@ def fastest(run, count=5):
 
 
 def kernels():
-    """The condensation sweep's rate, counting only the operations of the elimination."""
+    """The condensation sweep's rate, counting the operations of a plain elimination."""
     square = np.ones((1500, 1500))
     figures = {"dgemm": 0}
     args = argparse.Namespace(variable=False, speed=0, options="{}")
-    for dim, n, p in ((2, 128, 1), (2, 64, 3), (2, 32, 6), (3, 8, 2), (3, 5, 4), (3, 2, 8)):
+    simplices = (2, 128, 1), (2, 64, 3), (2, 32, 6), (3, 8, 2), (3, 5, 4), (3, 2, 8)
+    for dim, n, p, *tensor in (
+        *simplices,
+        (2, 64, 3, 1),
+        (2, 24, 6, 1),
+        (3, 8, 2, 1),
+        (3, 4, 4, 1),
+    ):
         figures["dgemm"] = max(figures["dgemm"], 2 * 1.5**3 / fastest(lambda: square @ square))
-        problem, _ = run_hphdg.create_problem(run_hphdg.create_mesh(dim, n), args)
+        problem, _ = run_hphdg.create_problem(run_hphdg.create_mesh(dim, n, *tensor), args)
         problem.solve(p)
         operator, zero = problem._operator, np.zeros(problem._operator.space.size)
-        local = operator.local
-        matrices = [TraceMatrix(operator.space, operator.fixed) for _ in range(5)]
-        seconds = fastest(lambda: matrices.pop().fill(local, zero, zero))  # noqa: B023
-        u, t = (
-            operator.space.forest.cell.num_modes(p),
-            (dim + 1) * operator.space.forest.cell.facet.num_modes(p),
-        )
+        cell, rates = operator.space.forest.cell, []
+        u, t = cell.num_modes(p), len(cell.facets) * cell.facet.num_modes(p)
         s = dim * u
         flops = 2 * s * u * (u + 2 * t) + 2 * u**3 / 3 + 2 * u * u * t + 2 * (s + u) * t * t
-        figures[f"{dim}D, p = {p}"] = len(operator.space.degrees) * flops / seconds / 1e9
+        for instructions in (lib.HDG_AVX2, lib.HDG_AVX512):
+            lib.hdg_select_instructions(instructions)
+            matrices = [TraceMatrix(operator.space, operator.fixed) for _ in range(5)]
+            seconds = fastest(lambda: matrices.pop().fill(operator.local, zero, zero))  # noqa: B023
+            rates.append(len(operator.space.degrees) * flops / seconds / 1e9)
+        figures[f"{cell.name}, p = {p}"] = rates
     return figures
 
 

@@ -168,10 +168,11 @@ def iterations():
 def parts():
     rates = run("run_parts.py", "kernels")
     dgemm = rates.pop("dgemm")
-    for key, rate in rates.items():
+    for key, (narrow, rate) in rates.items():
         yield (
             f"Condensation, {key}",
-            f"{rate:.1f} GFlop/s, {rate / dgemm:.0%} of dgemm's {dgemm:.0f}",
+            f"{rate:.1f} GFlop/s, {rate / dgemm:.0%} of dgemm's {dgemm:.0f}; "
+            f"{narrow / dgemm:.0%} with AVX2",
         )
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (run("run_parts.py", "corner", XDG_CACHE_HOME=cache) for _ in range(2))

@@ -57,7 +57,8 @@ def adapt(
         atol, rtol: Bounds on the L2 error of u, or on the error of the goal; `rtol` is relative
             to u's norm or the goal's value. Meeting either is enough.
         goal: A form that is linear in the system's symbols, or a `PointValue`.
-        degree: The degree, or degrees, to start with. The default is that of `hp_mesh`, or else 2.
+        degree: The degree, or degrees, to start with. The default is that of `hp_mesh`, or else
+            4, or 3 in 3D. It is 2 with an `indicator` or `strategy`, and on a large mesh.
         hp_mesh: The mesh to start with.
         max_dofs: No mesh with more trace unknowns is solved. The default is a million.
         max_cycles: The most meshes to solve. The default is 100.
@@ -65,7 +66,8 @@ def adapt(
             hexahedra.
         refinement: As for `HpMesh.refine`.
         indicator: See `Indicator`. The default is the adjoint-weighted residual.
-        strategy: See `Strategy`. The default chooses h or p by the decay of the modes.
+        strategy: See `Strategy`. The default chooses degrees, directions and levels by the decay of
+            the modes.
         callback: Called on every rank with each finished `Cycle`.
         progress: Whether rank 0 prints a line for each cycle.
     """
