@@ -2,11 +2,11 @@
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 KERNELS := $(wildcard dolfinx_hphdg/_kernels/*.[ch])
 
-.PHONY: setup demo test lint sanitize benchmark
+.PHONY: setup demo test lint sanitize benchmark chosen-python
 
 setup: .venv/installed
 
-.venv/installed: pyproject.toml scripts/setup.sh $(KERNELS)
+.venv/installed: pyproject.toml scripts/setup.sh $(KERNELS) $(if $(PYTHON),chosen-python)
 	sh scripts/setup.sh
 	touch $@
 

@@ -22,7 +22,7 @@ def main() -> int:
     x = ufl.SpatialCoordinate(mesh)
     exact = ufl.sin(ufl.pi * x[0]) * ufl.exp(x[1])
     system = hdg.systems.diffusion(mesh, source=-ufl.div(ufl.grad(exact)))
-    result = hdg.adapt(hdg.Problem(system, [hdg.Dirichlet(exact)]), atol=tolerance)
+    result = hdg.adapt(hdg.Problem(system, [hdg.Dirichlet(exact)]), atol=tolerance, degree=2)
     error = result.solution.l2_error(exact)
     if comm.rank == 0:
         versions = [f"{m.__name__} {m.__version__}" for m in (hdg, dolfinx, basix, ffcx, ufl, np)]

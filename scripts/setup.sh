@@ -8,7 +8,16 @@ suitable() {
     >/dev/null 2>&1
 }
 
-if ! suitable .venv/bin/python; then
+base() {
+  "$1" -c 'import sys; print(sys.base_prefix, sys.version)' 2>/dev/null
+}
+
+if [ -n "${PYTHON:-}" ] && ! suitable "$PYTHON"; then
+  echo "PYTHON=$PYTHON is not a Python 3.12 to 3.14 with the venv module." >&2
+  exit 1
+fi
+if ! suitable .venv/bin/python ||
+  { [ -n "${PYTHON:-}" ] && [ "$(base "$PYTHON")" != "$(base .venv/bin/python)" ]; }; then
   found=
   for python in "${PYTHON:-python3}" python3.13 python3.12 python3.14 \
     "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[234]*/bin/python \
@@ -24,7 +33,8 @@ if ! suitable .venv/bin/python; then
   "$found" -m venv --clear .venv
 fi
 
-if ! command -v "${CC:-cc}" >/dev/null; then
+# CC may have arguments.
+if ! ${CC:-cc} --version >/dev/null 2>&1; then
   echo "A C compiler is needed, and none was found. Install gcc or clang, or set CC." >&2
   exit 1
 fi

@@ -1,9 +1,11 @@
 """The docs' samples run, the reference is current, and a bad environment is named."""
 
+import os
 import re
 import runpy
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -59,3 +61,34 @@ def test_an_unusable_environment_is_named(setup, message):
     program = f"import sys; from mpi4py import MPI; {setup}; import dolfinx_hphdg"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert re.search(f"ImportError: .*{message}", done.stderr)
+
+
+def test_a_changed_header_rebuilds_the_kernels():
+    (module,) = tomllib.loads((TOP / "pyproject.toml").read_text())["tool"]["setuptools"][
+        "ext-modules"
+    ]
+    listed = {TOP / name for name in module["sources"] + module["depends"]}
+    assert listed == set((TOP / "dolfinx_hphdg" / "_kernels").glob("*.[ch]"))
+
+
+@pytest.mark.parametrize(
+    ("setup", "variables", "message"),
+    [
+        ("import dolfinx; dolfinx.__version__ = '0.99.0'", {}, "tested with DOLFINx 0.11"),
+        ("", {"CC": "no-such-cc -O1"}, "'no-such-cc' was not found"),
+        ("", {"XDG_CACHE_HOME": "/proc/none"}, "cannot be written"),
+        (
+            "import dolfinx.jit as j; o = j.get_options() | {'cffi_extra_compile_args': ['-fbad']}"
+            "; j.get_options = lambda: o",
+            {},
+            "C compiler failed(.|\n)*-fbad",
+        ),
+    ],
+)
+def test_the_environment_is_heeded(setup, variables, message):
+    run = "runpy.run_module('dolfinx_hphdg', run_name='__main__')"
+    program = f"from mpi4py import MPI; import runpy\n{setup}\n{run}"
+    command = [sys.executable, "-c", program]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | variables)
+    assert re.search(message, done.stderr)
+    assert ("L2 error" in done.stdout) == ("XDG_CACHE_HOME" in variables or "0.99" in setup)

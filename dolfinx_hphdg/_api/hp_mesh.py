@@ -70,7 +70,7 @@ class HpMesh(Wrapper[Cells]):
             direction: A vector, or one for each listed cell. Each cell is then cut in two, and its
                 edges that are most nearly parallel to the vector are halved.
         """
-        forest, degrees = self._inner
+        forest, degrees = _unmoved(self._inner)
         with collective(forest.comm):
             if direction is None:
                 cuts = splitting.regular_cuts(forest, leaf_mask(forest, cells))
@@ -93,7 +93,7 @@ class HpMesh(Wrapper[Cells]):
         Args:
             cells: As for `refine`.
         """
-        forest, degrees = self._inner
+        forest, degrees = _unmoved(self._inner)
         with collective(forest.comm):
             listed = leaf_mask(forest, cells)
         coarsened = Cells(*coarsen(forest, listed, degrees))
@@ -132,6 +132,19 @@ def on_start(roots: Forest, cells: Cells) -> Cells:
         raise ValueError("hp_mesh comes from another mesh than the problem's starting mesh.")
     if anywhere(start.comm, not np.array_equal(forest.start.geometry.nodes, start.geometry.nodes)):
         raise ValueError("The starting mesh has moved since hp_mesh was made; make a new HpMesh.")
+    return _unmoved(cells)
+
+
+def _unmoved(cells: Cells) -> Cells:
+    exported = cells.forest.exported
+    has_moved = exported.built_x is not None and not np.array_equal(
+        exported.built_x, exported.mesh.geometry.x
+    )
+    if anywhere(cells.forest.comm, has_moved):
+        raise ValueError(
+            "hp_mesh.mesh has been moved, but its cells follow the starting mesh. Move that and "
+            "refine again, or state the problem on hp_mesh.mesh."
+        )
     return cells
 
 

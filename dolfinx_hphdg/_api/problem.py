@@ -14,6 +14,7 @@ from .._base.parallel import anywhere
 from .._condensation.assembler import Quadrature
 from .._equations.conditions import Condition
 from .._equations.user_forms import user_forms
+from .._mesh.exported_tags import measure_around
 from .._mesh.forest import Forest
 from .._mesh.regions import Regions
 from .._mesh.start import Start
@@ -108,6 +109,23 @@ class Problem(Wrapper[Model]):
         if "entity_maps" in options:
             raise TypeError("from_forms needs no entity_maps: it finds the facets itself.")
         return cls(wrap(System, user_forms(a, L, cell_boundaries)), bcs, **options)
+
+    def boundary_of(self, cells: Any, on: Any = None) -> ufl.Measure:
+        """The boundary of some cells, seen from inside them, as a measure like `ds`.
+
+        ``system.flux`` on it is what leaves the cells. It holds on hanging facets too.
+
+        Args:
+            cells: A cell tag or group name, or a list of those.
+            on: Limits it to some facets, as in a condition. They may be interior ones.
+        """
+        regions = self._inner.formulation.regions
+        facets = regions.around(regions.named(False, cells))
+        if on is not None:
+            facets &= regions.facets(on, facets)
+            if not anywhere(regions.start.comm, facets):
+                raise ValueError(f"No facet of {on!r} lies on the boundary of the cells {cells!r}.")
+        return measure_around(regions, facets)
 
     def solve(self, degree: Any = None, hp_mesh: HpMesh | None = None) -> Solution:
         """Solve with the present values of all data.

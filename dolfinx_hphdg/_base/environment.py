@@ -1,5 +1,8 @@
 """Checks on import that a usable DOLFINx is installed."""
 
+from .errors import warn
+
+_TESTED = (0, 11)
 _REMEDY = (
     "Use an environment that has DOLFINx 0.11 with PETSc (conda, Spack, Docker), or "
     "install this package with its `binary` extra, which needs Linux and Python 3.12 or newer."
@@ -7,7 +10,7 @@ _REMEDY = (
 
 try:
     # MPI has to be loaded before the libraries that link to it.
-    from mpi4py import MPI  # noqa: F401
+    from mpi4py import MPI
 
     import dolfinx
     import numpy as np
@@ -15,7 +18,11 @@ try:
 except ImportError as error:
     raise ImportError(f"dolfinx_hphdg cannot import {error.name}. {_REMEDY}") from error
 
-if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
+_version = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+if _version > _TESTED:
+    _text = f"dolfinx_hphdg is tested with DOLFINx 0.11, not {dolfinx.__version__}."
+    warn(_text, UserWarning, MPI.COMM_WORLD)
+if _version < _TESTED:
     raise ImportError(f"DOLFINx {dolfinx.__version__} is too old for dolfinx_hphdg. {_REMEDY}")
 if np.dtype(PETSc.RealType) != np.float64:
     raise ImportError(

@@ -1,7 +1,9 @@
 """The package's exceptions and warnings."""
 
+import io
 import sys
 import warnings
+from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
@@ -28,13 +30,17 @@ class AssumptionWarning(UserWarning):
     """The data void the guarantee that the problem has one stable solution."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn, pointing at the first caller outside this package."""
+def warn(message: str, category: type[Warning], comm: Any) -> None:
+    """Warn on all ranks, pointing at the first caller outside this package.
+
+    Filters act on every rank, so that one that raises does so everywhere. Only the first prints.
+    """
     package = str(Path(__file__).parents[1])
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    with redirect_stderr(sys.stderr if comm.rank == 0 else io.StringIO()):
+        warnings.warn(message, category, stacklevel=level)
 
 
 def point_text(x: Any) -> str:

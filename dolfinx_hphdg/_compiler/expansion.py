@@ -179,6 +179,8 @@ class Expansion:
             scalar(self._expand(operand, entry if operand.ufl_shape else (), indices))
             for operand in e.ufl_operands
         ]
+        if isinstance(e, uc.BesselFunction):
+            _check_bessel(e, operands[0])
         if isinstance(e, uc.Abs):
             value = modulus(operands[0])
         elif isinstance(e, uc.Power) and operands[1] == 1:
@@ -281,6 +283,16 @@ _BY_TYPE: list[tuple[Any, Callable]] = [
 @cache
 def _rule(node_type: type) -> Callable:
     return next(rule for types, rule in _BY_TYPE if issubclass(node_type, types))
+
+
+def _check_bessel(e: Expr, order: Expr) -> None:
+    """The C library has only J and Y, and would round their order."""
+    is_whole = isinstance(order, uc.ConstantValue) and float(order).is_integer()
+    if not (is_whole and isinstance(e, uc.BesselJ | uc.BesselY)):
+        raise ValueError(
+            f"{type(e).__name__} of order {e.ufl_operands[0]} is not supported; only bessel_J and "
+            "bessel_Y of integer order are. Give a callable that uses scipy.special instead."
+        )
 
 
 def _unwrap(e: Expr, derivative: type) -> tuple[Expr, int]:

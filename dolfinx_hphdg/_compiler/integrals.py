@@ -14,6 +14,8 @@ from .kernel import Kernel
 from .layout import Layout
 from .symbols import Expr
 
+_GAUSSIAN = ("none", "default", "gauss_jacobi", "xiao_gimbutas")  # They differ only in their error.
+
 
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -111,7 +113,12 @@ def group_integrands(form: ufl.Form, mesh: Mesh) -> list[tuple[Measure, list[Exp
         if kind not in ("cell", "exterior_facet", "mortar"):
             raise ValueError(f"Integrals of the type {kind!r} are not supported.")
         tags, data = integral.subdomain_id(), integral.subdomain_data()
-        order = integral.metadata().get("quadrature_degree")
+        order, rule = (integral.metadata().get(f"quadrature_{key}") for key in ("degree", "rule"))
+        if str(rule).lower().replace("-", "_") not in _GAUSSIAN:
+            raise ValueError(
+                f"The quadrature rule {rule!r} is not supported, because the rule has to follow "
+                "each cell's degree. Remove quadrature_rule from the measure's metadata."
+            )
         for tag in tags if isinstance(tags, tuple) else (tags,):
             entry = groups.setdefault(
                 (kind, tag, id(data), order), (Measure(kind, tag, data, order), [])

@@ -4,6 +4,7 @@ DOLFINx's own JIT is collective and leaves a stale marker when it is killed. Thi
 other rank, and a file appears in its cache only when it is whole.
 """
 
+import atexit
 import fcntl
 import hashlib
 import os
@@ -20,6 +21,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import cffi
 import dolfinx.jit
@@ -30,6 +33,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.errors import warn
 from .symbols import Expr
 
 _SIGNATURE = "void run(int64_t count, const double **inputs, const int64_t *strides, double *out)"
@@ -75,28 +79,67 @@ def describe(outputs: Sequence[Expr]) -> tuple[str, list[int]]:
                 else:
                     lines.append(f"{type(node).__name__}{[numbers[o] for o in node.ufl_operands]}")
         lines.append(f"out {numbers[output]}")
-    lines += [ffcx.__version__, platform.machine(), _LOOP, *_FLAGS]
+    lines += [ffcx.__version__, platform.machine(), _LOOP]
     return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:32], sorted(used)
 
 
 def load(key: str, outputs: Sequence[Expr], used: Sequence[int]) -> Any:
     """The compiled loop for expressions that `describe` gave this key and these variables."""
     if key not in _loaded:
-        folder = Path(dolfinx.jit.get_options()["cache_dir"]) / "hphdg"
-        library = folder / f"{key}.so"
-        try:
-            _loaded[key] = ffi.dlopen(str(library))
-        except OSError:
-            folder.mkdir(parents=True, exist_ok=True)
-            with open(folder / f"{key}.lock", "w") as lock:
+        options = dolfinx.jit.get_options()
+        command, libraries = (
+            _command(options),
+            [f"-l{name}" for name in options.get("cffi_libraries") or ()],
+        )
+        name = hashlib.sha256(repr((key, command, libraries)).encode()).hexdigest()[:32] + ".so"
+        library = Path(options["cache_dir"]) / "hphdg" / name
+        if not _opens(key, library):
+            library = _writable(library.parent) / name
+            with open(library.with_suffix(".lock"), "w") as lock:
                 with suppress(OSError):  # Without locks, ranks merely repeat each other's work.
                     fcntl.flock(lock, fcntl.LOCK_EX)
-                try:
-                    _loaded[key] = ffi.dlopen(str(library))
-                except OSError:
-                    _build(_generate(outputs, used), library)
+                if not _opens(key, library):
+                    _build(command, libraries, _generate(outputs, used), library)
                     _loaded[key] = ffi.dlopen(str(library))
     return _loaded[key].run
+
+
+def _opens(key: str, library: Path) -> bool:
+    with suppress(OSError):
+        _loaded[key] = ffi.dlopen(str(library))
+    return key in _loaded
+
+
+@cache
+def _writable(folder: Path) -> Path:
+    """The cache's folder, or one that lasts as long as this process."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            return folder
+    except OSError as error:
+        warn(
+            f"The cache of compiled forms, {folder}, cannot be written ({error.strerror}), so "
+            "every run compiles them again. Set XDG_CACHE_HOME to a folder that can.",
+            UserWarning,
+            MPI.COMM_WORLD,
+        )
+    own = tempfile.mkdtemp(prefix="hphdg")
+    atexit.register(shutil.rmtree, own, ignore_errors=True)
+    return Path(own)
+
+
+def _command(options: dict[str, Any]) -> list[str]:
+    """The compiler and its flags. Those of DOLFINx's options come last, and so prevail."""
+    given = shlex.split(os.environ.get("CC", ""))
+    usual = (shlex.split(c) for c in (sysconfig.get_config_var("CC"), "cc", "gcc", "clang") if c)
+    compiler = given or next((c for c in usual if shutil.which(c[0])), ["cc"])
+    return [
+        *compiler,
+        *_FLAGS,
+        *(options.get("cffi_extra_compile_args") or ()),
+        *["-g"] * bool(options.get("cffi_debug")),
+    ]
 
 
 def _generate(outputs: Sequence[Expr], used: Sequence[int]) -> str:
@@ -114,15 +157,13 @@ def _generate(outputs: Sequence[Expr], used: Sequence[int]) -> str:
     )
 
 
-def _build(source: str, library: Path) -> None:
-    candidates = [os.environ.get("CC"), sysconfig.get_config_var("CC"), "cc", "gcc", "clang"]
-    commands = [shlex.split(c) for c in candidates if c and shutil.which(shlex.split(c)[0])]
-    if not commands:
-        raise RuntimeError("No C compiler was found for the forms. Install one, or set CC.")
+def _build(compiler: list[str], libraries: list[str], source: str, library: Path) -> None:
+    if not shutil.which(compiler[0]):
+        raise RuntimeError(f"The C compiler {compiler[0]!r} was not found. Install one, or set CC.")
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
         Path(scratch, "kernel.c").write_text(source)
         include = f"-I{ffcx.codegeneration.get_include_path()}"
-        command = [*commands[0], *_FLAGS, include, "kernel.c", "-o", "kernel.so", "-lm"]
+        command = [*compiler, include, "kernel.c", "-o", "kernel.so", *libraries, "-lm"]
         done = subprocess.run(command, cwd=scratch, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"The C compiler failed on a form:\n{done.stderr[-2000:]}")

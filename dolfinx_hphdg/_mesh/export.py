@@ -9,10 +9,10 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
-from dolfinx.mesh import Mesh
+from dolfinx import graph
+from dolfinx.mesh import Mesh, create_mesh
 
-from .._base.arrays import Array, scramble
+from .._base.arrays import Array, offsets_of, scramble
 from .._base.parallel import Groups, rank_offsets
 from .._reference.cell import Cell, reference_cell
 
@@ -28,10 +28,12 @@ class Export:
 
     Attributes:
         leaves: The forest's number for each owned cell of the mesh.
+        built_x: Its coordinates as they were made, unless it is the user's own mesh.
     """
 
     mesh: Mesh
     leaves: Array
+    built_x: Array | None = None
 
     @cached_property
     def cells(self) -> Array:
@@ -41,18 +43,27 @@ class Export:
         return cells
 
 
-def export(comm: MPI.Intracomm, element: Any, names: Array, nodes: Array) -> Export:
-    """The mesh of the cells with these vertex names and nodes, for a UFL coordinate element."""
+def export(
+    comm: MPI.Intracomm, element: Any, names: Array, nodes: Array, ghosts: Array | None = None
+) -> Export:
+    """The mesh of the cells with these vertex names and nodes, for a UFL coordinate element.
+
+    `ghosts` are pairs of a cell and another rank that gets it as a ghost.
+    """
     cell = reference_cell(element.cell_type.name)
     keys = _node_keys(cell, element.basix_element, names)
     numbers, mine = Groups(comm, keys.ravel()).numbers()
     cells, x = numbers.reshape(keys.shape), nodes.reshape(-1, cell.dim)[mine]
-    coordinate_map = fem.coordinate_element(element.basix_element)
-    built = cpp.mesh.create_mesh(comm, cells, coordinate_map._cpp_object, x, None, 2)
-    mesh = Mesh(built, ufl.Mesh(element))
+    pairs = np.stack([np.arange(len(cells)), np.full(len(cells), comm.rank)], axis=1)
+    if ghosts is not None:
+        pairs = np.concatenate([pairs, np.unique(ghosts, axis=0)])
+    ranks = pairs[np.argsort(pairs[:, 0], kind="stable"), 1].astype(np.int32)
+    destinations = graph.adjacencylist(ranks, offsets_of(np.bincount(pairs[:, 0])).astype(np.int32))
+    keep = None if comm.size == 1 else lambda *_: getattr(destinations, "_cpp_object", destinations)
+    mesh = create_mesh(comm, cells, ufl.Mesh(element), x, keep)
     leaves = input_rows(comm, mesh)
     setattr(mesh, _NAMES, names[leaves])
-    return Export(mesh, leaves)
+    return Export(mesh, leaves, mesh.geometry.x.copy())
 
 
 def exported_names(mesh: Mesh) -> Array | None:

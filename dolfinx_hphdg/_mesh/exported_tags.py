@@ -5,6 +5,9 @@ import ufl
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import MeshTags
 
+from .._base.arrays import Array
+from .._base.errors import warn
+from .._base.parallel import anywhere
 from .forest import Forest
 from .regions import UNTAGGED, GroupTags, Regions, Tags, cell_facets
 
@@ -21,6 +24,13 @@ def refined_tags(forest: Forest, tags: Tags | None) -> MeshTags | None:
         skeleton = forest.skeleton
         starting = forest.starting_facets(np.arange(skeleton.num_sides))
         values = np.where(starting >= 0, values[skeleton.side_cell, starting], UNTAGGED)
+        if anywhere(forest.comm, forest.is_hanging & (values != UNTAGGED)):
+            warn(
+                "Some tagged interior facets have hanging nodes. DOLFINx's dS leaves those out, so "
+                "integrate over them with problem.boundary_of.",
+                UserWarning,
+                forest.comm,
+            )
         entities = cell_facets(mesh)[entities[skeleton.side_cell], skeleton.side_facet]
     tagged = values != UNTAGGED
     entities, first = np.unique(entities[tagged].astype(np.int32), return_index=True)
@@ -32,13 +42,23 @@ def refined_tags(forest: Forest, tags: Tags | None) -> MeshTags | None:
 
 def boundary_measure(forest: Forest, regions: Regions) -> ufl.Measure:
     """``ds`` for plain DOLFINx, without the hanging facets."""
-    boundary, tags = regions.start.boundary, regions.facet_tags
-    by_tag = {_WHOLE_BOUNDARY: boundary}
-    for number in sorted({*regions.present(tags), *tags.members}) if tags else ():
-        by_tag[number] = regions.named(True, number) & boundary
+    by_tag = _by_tag(regions, regions.start.boundary)
     skeleton, mesh = forest.skeleton, forest.exported.mesh
     cells = forest.exported.cells[skeleton.side_cell]
     pairs = np.stack([cells, skeleton.side_facet], axis=1).astype(np.int32)
     data = [(number, pairs[forest.items_in(region)].ravel()) for number, region in by_tag.items()]
     mesh.topology.create_connectivity(forest.cell.dim - 1, forest.cell.dim)
     return ufl.Measure("ds", mesh, _WHOLE_BOUNDARY, subdomain_data=data)
+
+
+def measure_around(regions: Regions, facets: Array) -> ufl.Measure:
+    """``ds`` on any facets [cell][facet] of the starting mesh. A facet tag picks some of them."""
+    by_tag = _by_tag(regions, facets)
+    data = [(number, np.argwhere(mask).astype(np.int32).ravel()) for number, mask in by_tag.items()]
+    return ufl.Measure("ds", regions.start.mesh, _WHOLE_BOUNDARY, subdomain_data=data)
+
+
+def _by_tag(regions: Regions, facets: Array) -> dict[int, Array]:
+    tags = regions.facet_tags
+    numbers = sorted({*regions.present(tags), *tags.members}) if tags else ()
+    return {_WHOLE_BOUNDARY: facets} | {k: regions.named(True, k) & facets for k in numbers}

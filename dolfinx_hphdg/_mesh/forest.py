@@ -89,7 +89,20 @@ class Forest:
         if self.is_start:
             return Export(self.start.mesh, np.arange(self.num_cells))
         element = self.start.mesh.ufl_domain().ufl_coordinate_element()
-        return export(self.comm, element, self.names, self.geometry.nodes)
+        ghosts, skeleton = None, self.skeleton
+        if anywhere(self.comm, self.start.mesh.topology.index_map(self.cell.dim).num_ghosts):
+            sides = skeleton.mortar_sides[skeleton.shared, 0]
+            ghosts = np.stack([skeleton.side_cell[sides], skeleton.mortar_rank[skeleton.shared]], 1)
+            ghosts = ghosts[~self.is_hanging[sides]]
+        return export(self.comm, element, self.names, self.geometry.nodes, ghosts)
+
+    @property
+    def is_hanging(self) -> Array:
+        """For each side, whether its mortar is less than one of its two facets. Collective."""
+        return (
+            self.skeleton.across(self.skeleton.side_portion, np.maximum)[self.skeleton.side_mortar]
+            > 0
+        )
 
     def is_exported_as(self, domain: Any) -> bool:
         """Whether a UFL domain is that of `exported`. This builds nothing."""

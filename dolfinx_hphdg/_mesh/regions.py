@@ -3,7 +3,7 @@
 A *region* is a mask over the owned starting cells, or over the facets of each as [cell][facet].
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from .._base.arrays import Array
 from .._base.parallel import anywhere, collective
 from .._reference.cell import reference_cell
+from .markers import marked
 from .start import Start
 
 UNTAGGED = np.iinfo(np.int64).min
@@ -131,24 +132,25 @@ class Regions:
             raise ValueError(f"The measure's tag {tag} matches nothing.")
         return mask
 
-    def marked(self, marker: Callable[[Array], Any]) -> Array:
-        """The boundary facets at all of whose vertices ``marker(x)`` holds."""
-        cell, (cells, facets) = self.start.cell, np.nonzero(self.start.boundary)
-        vertices = self.start.geometry.vertices[cells[:, None], cell.facets[facets]]
-        x = np.zeros((3, vertices.size // cell.dim))
-        x[: cell.dim] = vertices.reshape(-1, cell.dim).T
-        mask = np.zeros_like(self.start.boundary)
-        with collective(self.start.comm):
-            if len(cells):
-                holds = np.asarray(marker(x))
-                if holds.shape != (x.shape[1],) or holds.dtype != bool:
-                    raise ValueError(
-                        "A marker must return one bool for each column of x, not an array of "
-                        f"{holds.dtype} with shape {holds.shape}."
-                    )
-                mask[cells, facets] = holds.reshape(len(cells), -1).all(axis=1)
-        if not anywhere(self.start.comm, mask):
-            raise ValueError("The marker matches no boundary facet: it must hold at all vertices.")
+    def facets(self, on: Any, among: Array) -> Array:
+        """The facets that a tag, a group, a marker or a list of those names.
+
+        A marker looks only `among` some facets.
+        """
+        if isinstance(on, list | tuple) and any(map(callable, on)):
+            return np.logical_or.reduce([self.facets(each, among) for each in on])
+        return marked(self.start, on, among) if callable(on) else self.named(True, on)
+
+    def around(self, cells: Array) -> Array:
+        """The facets that bound a region of cells, as those cells have them."""
+        skeleton, mask = self.start.skeleton, np.zeros_like(self.start.boundary)
+        is_inside = cells[skeleton.side_cell]
+        bounds = is_inside & ~skeleton.opposite(is_inside)
+        mask[skeleton.side_cell[bounds], skeleton.side_facet[bounds]] = True
+        if anywhere(self.start.comm, mask[skeleton.side_cell, skeleton.side_facet] != bounds):
+            raise ValueError(
+                "The cells' boundary ends in the middle of a facet with a hanging node."
+            )
         return mask
 
 

@@ -99,9 +99,7 @@ def _components(system: System, condition: Condition) -> list[int]:
 
 
 def _facets(regions: Regions, condition: Condition) -> Array:
-    if callable(condition.on):
-        return regions.marked(condition.on)
-    facets = regions.named(True, condition.on)
+    facets = regions.facets(condition.on, regions.start.boundary)
     fault = f"The {type(condition).__name__} condition on {condition.on!r} names an interior facet"
     _refuse(
         regions, facets & ~regions.start.boundary, fault, "Conditions apply only on the boundary."

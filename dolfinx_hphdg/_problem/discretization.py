@@ -133,7 +133,7 @@ class Discretization:
                 message = next(text for text in comm.allgather(message) if text)
                 if assumption.fatal:
                     raise ValueError(message)
-                warn(message, AssumptionWarning)
+                warn(message, AssumptionWarning, comm)
                 formulation.warned.add(check)
 
     def _has_absorption(self) -> bool:

@@ -12,10 +12,13 @@ from .._base.errors import SolverError
 from .._base.parallel import anywhere, largest
 from . import methods
 from .matrix import TraceMatrix
+from .mumps import check_factors
 
 _NO_DIGITS = 0.3  # The relative residual for random data that only a singular matrix leaves
 _REFINEMENTS = 6  # A factorisation that gains three digits a step is done by then.
 _AIM, _ENOUGH = 1e-14, 1e-11  # Backward errors: a few round-offs, and what to settle for later
+_SLACK = 1e4  # A true residual over the preconditioned one that PETSc tests
+_AMPLE = 1e-9  # A relative residual that is accepted whatever was asked for
 _CONSISTENT = 1e-7  # The relative residual up to which a singular system counts as solved
 
 
@@ -64,6 +67,7 @@ class CheckedKSP:
         with _options(prefix, {**defaults, **options}):
             ksp.setFromOptions()
             ksp.setUp()
+            check_factors(ksp.getPC())
             ksp.getPC().setUpOnBlocks()
         self.iterations, self.round_off = 0, 0.0
         if method is methods.direct:
@@ -78,6 +82,7 @@ class CheckedKSP:
         x = self._apply(rhs, transposed)
         self.iterations = self._ksp.getIterationNumber()
         if self._ksp.getType() != "preonly":
+            self._check_iteration(rhs, x, transposed)
             return x
         for step in range(_REFINEMENTS):
             residual = self._residual(rhs, x, transposed)
@@ -95,6 +100,17 @@ class CheckedKSP:
             f"One application of the {self._ksp.getPC().getType()} preconditioner does not solve "
             "the trace system. Choose an iterative ksp_type, or the direct solver."
         )
+
+    def _check_iteration(self, rhs: Array, x: Array, transposed: bool) -> None:
+        """Options can make PETSc report success at any residual."""
+        residual, size = self._size(self._residual(rhs, x, transposed)), self._size(rhs)
+        allowed = min(_SLACK * self._ksp.getTolerances()[0], _NO_DIGITS) * size
+        if residual > max(allowed + _ENOUGH * largest(self._comm, np.abs(x)), _AMPLE * size):
+            raise SolverError(
+                f"The {self._ksp.getType()} solver stopped after {self.iterations} iterations with "
+                f"a relative residual of {residual / size:.1e}, so it does not solve the trace "
+                "system. Check petsc_options; to ask for less accuracy, set ksp_rtol."
+            )
 
     def weakest_mode(self) -> Array:
         """A mixture of the vectors that are null or nearly so, by inverse iteration."""
@@ -116,12 +132,7 @@ class CheckedKSP:
         x, reason = self._x.array_r.real * self._scale, ksp.getConvergedReason()
         if reason >= 0 and not anywhere(self._comm, ~np.isfinite(x)):
             return x
-        failure = int(largest(self._comm, max(ksp.getPC().getFailedReason(), 0)))
-        if failure == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
-            raise SolverError(
-                "The factors of the trace system do not fit in memory. Use fewer unknowns, or "
-                "raise mat_mumps_icntl_14 in petsc_options."
-            )
+        check_factors(ksp.getPC())
         if self._method in methods.DIRECT and ksp.getType() == "preonly":
             raise SingularError()
         name = next((k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason), reason)

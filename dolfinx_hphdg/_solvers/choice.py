@@ -8,10 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import log10
 
+from .._base.memory import usable_memory
 from .._base.parallel import anywhere
 from . import methods
 from .frontal import Frontal
-from .matrix import TraceMatrix, usable_memory
+from .matrix import TraceMatrix
 
 _FLOP = 1 / 45e9  # Seconds in the frontal solver
 _FACTOR_ENTRY = 6e-9  # Seconds to obtain, fill and use one entry of its factors

@@ -1,6 +1,5 @@
 """The distributed trace matrix, stored as a dense block for each pair of mortars."""
 
-import os
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Array, offsets_of, ranges
+from .._base.memory import sum_on_machine, usable_memory
 from .._base.parallel import Router, collective, largest
 from .._condensation.local import LocalOperator
 from .._condensation.space import Space
@@ -18,25 +18,20 @@ _SYMMETRIC = 1e-11  # An asymmetry that the elimination's round-off can cause
 _CONVECTIVE = 0.3  # The asymmetry at a cell Péclet number of about 1
 
 
-def usable_memory() -> int:
-    """In bytes."""
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-
-
 def check_size(space: Space) -> None:
     """Refuse a trace system that 32-bit indices or this machine's memory cannot hold."""
     sizes = space.skeleton.sum_by_cell(np.diff(space.mortar_offset)[space.skeleton.side_mortar])
     entries = float(np.sum(sizes**2))
     cell = float(np.max(sizes + np.diff(space.cell_offset), initial=0))
-    needed = 8 * entries + 32 * space.size + 16 * cell**2
+    needed = sum_on_machine(space.comm, 8 * entries + 32 * space.size + 16 * cell**2)
     memory = usable_memory()
     with collective(space.comm):
         if needed > memory or max(entries, space.num_dofs) > _MOST:
             raise ValueError(
                 f"The problem is too large: {space.num_dofs:,} trace unknowns need {entries:.2g} "
-                f"matrix entries and {needed / 1e9:.0f} GB on one rank. The limits are {_MOST:.2g} "
-                f"unknowns, as many entries on a rank, and {memory / 1e9:.0f} GB. Lower the "
-                "degree, coarsen the mesh, or use more machines."
+                f"entries on a rank and {needed / 1e9:.1f} GB on a machine. The limits are "
+                f"{_MOST:.2g} unknowns, as many entries on a rank, and {memory / 1e9:.1f} GB. "
+                "Lower the degree, coarsen the mesh, or use more machines."
             )
 
 

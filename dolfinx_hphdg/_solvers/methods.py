@@ -22,6 +22,7 @@ Method = Callable[[PETSc.KSP, TraceMatrix, bool], Options]
 _DIRECT_COARSE_UP_TO = {1: np.inf, 2: 80_000, 3: 4_000}  # Divided by the number of ranks
 _ROUND_OFF_UP_TO = 80_000  # Unknowns for which the last digits take a fraction of a second
 _WORTH_SAVING = 20_000  # Unknowns from which stopping early saves noticeable time
+_PLAIN_KRYLOV = ("cg", "gmres", "fgmres", "bcgs", "richardson", "preonly")
 _SHIFT = 1e-12  # Well above round-off, and below the eigenvalues that matter
 _DIFFUSIVE = 5  # About the domain's Péclet number, above which aggregation stops converging
 
@@ -98,11 +99,28 @@ def downwind(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
 
 def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """Block Gauss–Seidel on the mortars, with continuous linear functions as the coarse space."""
+    ksp.setOperators(block_matrix(trace, transposed, downwind=trace.is_convective))
+    return _two_levels(ksp, trace, transposed) | {
+        "pc_mg_distinct_smoothup": True,
+        **_prefixed("mg_levels_", _sweep("forward")),
+        **_prefixed("mg_levels_up_", _sweep("backward")),
+    }
+
+
+def open_multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
+    """The same on an AIJ matrix, which any of PETSc's smoothers can work on."""
+    ksp.setOperators(trace.aij(transposed))
+    sweeps = _prefixed("mg_levels_", _sweep("symmetric")) | _prefixed(
+        "mg_levels_up_", _sweep("symmetric")
+    )
+    return _two_levels(ksp, trace, transposed) | sweeps | {"ksp_max_it": 10_000}
+
+
+def _two_levels(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     space = trace.space
     offsets = space.layout.offsets[space.layout.num_cell_components :]
     if has_constant_mortars(trace) or np.ptp(offsets) > 0:
         raise ValueError('pc_type "mg" needs trace fields of one degree, which is at least 1.')
-    ksp.setOperators(block_matrix(trace, transposed, downwind=trace.is_convective))
     interpolation, x = prolongation(trace)
     coarse = trace.galerkin(interpolation)
     if transposed:
@@ -120,13 +138,7 @@ def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     has_diffusion = trace.asymmetry * _cells_across(trace) < _DIFFUSIVE
     is_large = coarse.getSize()[0] * space.comm.size > _DIRECT_COARSE_UP_TO[space.forest.cell.dim]
     on_coarse = _aggregation(coarse, x) if is_large and has_diffusion else _mumps(trace)
-    return {
-        **_iteration(trace, 200),
-        "pc_mg_distinct_smoothup": True,
-        **_prefixed("mg_levels_", _sweep("forward")),
-        **_prefixed("mg_levels_up_", _sweep("backward")),
-        **_prefixed("mg_coarse_", on_coarse),
-    }
+    return _iteration(trace, 200) | _prefixed("mg_coarse_", on_coarse)
 
 
 def _aggregation(coarse: PETSc.Mat, x: Array | None) -> Options:
@@ -155,5 +167,25 @@ def _prefixed(prefix: str, options: Options) -> Options:
     return {prefix + key: value for key, value in options.items()}
 
 
-BY_PC_TYPE: dict[str, Method] = {"lu": direct, "cholesky": direct, "mg": multigrid, "sor": downwind}
+def asks_more_than_sweeps(options: Options) -> bool:
+    """Whether a user's options need more of the matrix than products and plain sweeps."""
+    is_plain = options.get("ksp_type", "cg") in _PLAIN_KRYLOV
+    return not is_plain or any(
+        key.startswith(("pc_sor", "pc_mg", "mg_levels", "ksp_diagonal_scale", "ksp_view_"))
+        for key in options
+    )
+
+
+def for_options(options: Options) -> Method:
+    """The method for a user's choice of solver."""
+    kind, is_open = options.get("pc_type", "lu"), asks_more_than_sweeps(options)
+    if "pc_mg_levels" in options and kind == "mg" and str(options["pc_mg_levels"]) != "2":
+        raise ValueError('pc_type "mg" has two levels, so pc_mg_levels cannot be changed.')
+    if kind == "mg":
+        return open_multigrid if is_open else multigrid
+    if kind == "sor" and not is_open:
+        return downwind
+    return direct if kind in ("lu", "cholesky") else krylov
+
+
 DIRECT = (direct, regularized)

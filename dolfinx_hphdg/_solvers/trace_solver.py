@@ -53,7 +53,12 @@ class TraceSolver:
         self._prefix = settings.prefix or "hphdg_trace_"
         self._user = {key.lstrip("-"): value for key, value in settings.options.items()}
         self._user |= PETSc.Options(self._prefix).getAll()
-        self._automatic = not any(key.startswith(("pc_", "ksp_type")) for key in self._user)
+        if any(key.startswith("mg_levels_up_") for key in self._user):
+            self._user.setdefault("pc_mg_distinct_smoothup", True)
+        self._automatic = not any(
+            key.startswith(("pc_", "ksp_type"))
+            for key in self._user.keys() - {"pc_mg_distinct_smoothup"}
+        )
         self._tolerance, self._anisotropy = (
             methods.tolerance(matrix, 0 if self._user else tolerance),
             anisotropy,
@@ -61,8 +66,7 @@ class TraceSolver:
         if self._automatic:
             self._choose()
         else:
-            method = methods.BY_PC_TYPE.get(self._user.get("pc_type", "lu"), methods.krylov)
-            self._take(Choice(method))
+            self._take(Choice(methods.for_options(self._user)))
         self._solvers: dict[bool, CheckedKSP] = {}
         self.iterations = 0
 
@@ -72,6 +76,8 @@ class TraceSolver:
 
     def _take(self, choice: Choice) -> None:
         self._method: methods.Method = choice.method
+        if choice.method is methods.multigrid and methods.asks_more_than_sweeps(self._user):
+            self._method = methods.open_multigrid
         self._frontal: Frontal | None = choice.frontal
         self._is_trial: bool = choice.is_trial
 
@@ -102,7 +108,9 @@ class TraceSolver:
             if not self._automatic or self._method in methods.DIRECT:
                 raise
             if not self._is_trial:
-                warn(f"{error} The direct solver takes over.", SolverWarning)
+                warn(
+                    f"{error} The direct solver takes over.", SolverWarning, self._matrix.space.comm
+                )
             self._solvers, self._settings.only_direct = {}, True
             self._choose()
         return self.solve(rhs, transposed, is_harmless)
@@ -116,6 +124,7 @@ class TraceSolver:
                     f"of {error:.0e}. The usual causes are extreme jumps in a coefficient, and a "
                     "Robin or reaction term that is too weak to fix the level of u.",
                     SolverWarning,
+                    self._matrix.space.comm,
                 )
 
     def _solver(self, transposed: bool) -> CheckedKSP:

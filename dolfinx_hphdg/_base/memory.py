@@ -1,0 +1,39 @@
+"""How much memory there is, and who shares it."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from mpi4py import MPI
+
+from .parallel import all_reduce
+
+_on_machines: list[tuple[MPI.Intracomm, MPI.Intracomm]] = []
+
+
+@cache
+def usable_memory(top: Path = Path("/")) -> int:
+    """The machine's bytes, or fewer if a control group of this process has a limit."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    lines: list[str] = []
+    with suppress(OSError):
+        lines = (top / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = Path(group.lstrip("/"))
+        for holder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # No such file, or "max"
+                limits.append(int((top / "sys/fs/cgroup" / folder / holder / name).read_text()))
+    return min(limits)
+
+
+def sum_on_machine(comm: MPI.Intracomm, value: float) -> float:
+    """The sum over the ranks that share this one's memory, for a lasting communicator."""
+    machine = next((machine for known, machine in _on_machines if known is comm), None)
+    if machine is None:
+        machine = comm.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[assignment]
+        _on_machines.append((comm, machine))  # type: ignore[arg-type]
+    return all_reduce(machine, value)  # type: ignore[arg-type]

@@ -1,0 +1,33 @@
+"""What MUMPS's error codes mean, after the table of INFOG(1) in its manual."""
+
+from petsc4py import PETSc
+
+from .._base.errors import SolverError
+
+_SINGULAR = (-6, -10)  # In structure, and numerically
+_CAUSES = {
+    (-8, -9, -11, -12, -14, -15, -17, -20): (
+        "MUMPS's work space is too small for the fill that pivoting adds. Raise mat_mumps_icntl_14 "
+        "in petsc_options"
+    ),
+    (-5, -7, -13): (
+        "MUMPS could not allocate the factors of the trace system. Use fewer unknowns, an "
+        "iterative solver, or more machines"
+    ),
+    (-19,): "The factors need more memory than mat_mumps_icntl_23 allows. Raise or remove it",
+    (-40,): "MUMPS was told that the trace system is positive definite, but it is not",
+    (-51, -52): "The trace system is too large for MUMPS's 32-bit indices. Use fewer unknowns",
+    (-90,): "MUMPS could not use its out-of-core files. Check MUMPS_OOC_TMPDIR",
+}
+
+
+def check_factors(pc: PETSc.PC) -> None:
+    """Raise if a preconditioner is MUMPS, and has failed for another reason than singularity."""
+    if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+        return
+    factors = pc.getFactorMatrix()
+    code, detail = factors.getMumpsInfog(1), factors.getMumpsInfog(2)
+    if code < 0 and code not in _SINGULAR:
+        causes = (text for codes, text in _CAUSES.items() if code in codes)
+        cause = next(causes, "MUMPS failed on the trace system. Its manual explains the code")
+        raise SolverError(f"{cause} (INFOG(1) = {code}, INFOG(2) = {detail}).")
