@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.arrays import EPSILON
+from .._base.arrays import EPSILON, TINY
 from .._base.parallel import all_reduce
 from .enrichment import Enrichment
 from .survey import Survey
 from .tails import ROUGH
 
 _SMOOTH_GUESS, _ROUGH_GUESS = 1.3, 3.0  # The factors by which a guess may be too high
+_A_DIGIT, _UNRESOLVED = 0.03, 50  # A change over u's size, and the most to allow for beyond it
 _UNSEEN_PART = 0.9  # Of what a cell that was never split may do afar, this much is only caution.
 
 
@@ -62,4 +63,6 @@ def check_of(enrichment: Enrichment, survey: Survey, history: list[Estimate]) ->
     if 2 * smeared**2 > bound**2:
         recent = [min(earlier.corrected, 2 * corrected) for earlier in history[-3:]]
         value = max(value, float(np.mean([*recent, corrected])))
-    return Estimate(value, max(bound, value), corrected, d, size, round_off)
+    # Until u has a digit, more of it may be missing than enrichment can show.
+    bound = max(bound, value, d * min(1 + (d / (_A_DIGIT * size + TINY)) ** 2, _UNRESOLVED))
+    return Estimate(value, bound, corrected, d, size, round_off)

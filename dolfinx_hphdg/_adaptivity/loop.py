@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.errors import SingularCellError
 from .._base.parallel import anywhere, largest
 from .._condensation.piecewise import Piecewise
 from .._mesh.forest import Forest
@@ -15,6 +16,7 @@ from .._problem.approximation import Approximation
 from .._problem.discretization import Discretization
 from .._problem.goals import Goal
 from .._problem.model import Model
+from .._solvers.checked_ksp import SingularError
 from .enrichment import Enrichment
 from .estimate import Estimate, guess_of
 from .estimator import Estimator
@@ -29,6 +31,7 @@ from .trend import Trend
 _UNSEEN = 1.5  # The growth of the estimate under dense quadrature that shows overlooked data
 _UNGUESSED = 5.0  # The same, where the estimate before was only a guess
 _CORRECTED = 1e-4  # How accurately an iteration must find what enrichment adds
+_TINY_CELL = 1e-6  # Of the domain. Its square is near round-off.
 _TELLING_DEGREE = 3  # The least at which a cell's own modes tell how they decay
 
 
@@ -85,6 +88,15 @@ class Loop:
             if not self._estimator.history:
                 raise
             return "interrupted"
+        except (SingularError, SingularCellError):
+            # Some schemes, such as Maxwell's, lose a term to round-off long before the mesh does.
+            assert not isinstance(following, str)
+            diameters = following.trend.forest.geometry.diameters
+            if not self._estimator.history or not anywhere(
+                forest.comm, diameters < _TINY_CELL * forest.start.length
+            ):
+                raise
+            return "the cells that hold the error are too small to solve on in floating point"
         return following
 
     def _cycle(self, degrees: Array, trend: Trend) -> Next | str:
@@ -155,9 +167,10 @@ class Loop:
         self, current: Approximation, trend: Trend, dense: bool
     ) -> tuple[Enrichment, Survey, Estimate]:
         self._heed_interrupt(current.forest)
-        model = replace(
-            self.model.with_dense_quadrature(dense), tolerance=_CORRECTED * self._is_default
-        )
+        # At a focus, quadrature's error falls steadily with the degree. Elsewhere it is erratic.
+        probed = ~trend.depths.any(axis=1) if self._is_default else None
+        quadrature = replace(self.model.quadrature, dense=dense, probed=probed)
+        model = replace(self.model, quadrature=quadrature, tolerance=_CORRECTED * self._is_default)
         enrichment = Enrichment.of(model, current, self.goal)
         survey = Survey.of_enrichment(enrichment, trend)
         return enrichment, survey, self._estimator.estimate(enrichment, survey)

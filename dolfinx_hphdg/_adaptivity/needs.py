@@ -11,6 +11,7 @@ from .._base.parallel import all_reduce
 from .survey import Survey
 from .tails import ROUGH
 
+_ELSEWHERE = 100  # What a cell with a hidden jump does to others, over its own squared error
 _ECHO = 0.01  # The least part of a cell's squared error for which a direction is split
 _UNSMEARING = 1.4  # From trials
 
@@ -54,16 +55,19 @@ class Needs:
         if dual is not None:
             weights = np.sqrt(weights) * np.sqrt(dual.beyond)
             roughness = np.where(tails.foci > 0, roughness, np.sqrt(roughness * dual.roughness))
-        # A flow smears a discontinuity, so that it looks smoother than it is.
-        roughness = np.where(survey.is_smeared[:, None], roughness * _UNSMEARING, roughness)
-        weights = (weights + TINY) / (weights.max(axis=1, keepdims=True) + TINY)
-        acts = (roughness > ROUGH) | (roughness <= ROUGH).all(axis=1, keepdims=True)
-        is_afar = survey.afar * last / afar_limit > survey.own
-        parts = weights * (survey.own[:, None] + acts * survey.afar[:, None] * last / afar_limit)
-        # The lesser direction of a rough cell may only echo the other one's error.
-        parts *= (roughness <= ROUGH) | (weights > _ECHO)
+        # A discontinuity looks smoother than it is, in a flow or between the quadrature points.
+        is_hidden = survey.is_smeared | (survey.afar > _ELSEWHERE * survey.own) & (dual is None)
+        roughness = np.where(is_hidden[:, None], roughness * _UNSMEARING, roughness)
+        # Along an axis that holds next to nothing, the decay is that of noise.
+        roughness = roughness * ((_relative(weights + TINY) > _ECHO**2) | (tails.foci > 0))
+        is_rough, scaled = roughness > ROUGH, survey.afar * last / afar_limit
+        acts = _relative((weights + TINY) * (is_rough | ~is_rough.any(axis=1, keepdims=True)))
+        parts = _relative(weights + TINY) * survey.own[:, None] + acts * scaled[:, None]
+        # The lesser of two rough directions may only echo the other one's error.
+        parts *= ~is_rough | (acts > _ECHO)
+        is_afar = scaled > survey.own
         excess = np.log2(np.maximum(parts / limit, 1)) / 2
-        spare = np.log2(last / (local + survey.afar * last / afar_limit + TINY)) / 2
+        spare = np.log2(last / (local + scaled + TINY)) / 2
         further = np.log2(limit / last) / 2
         return Needs(
             survey, limit, excess, further, spare, is_afar, roughness, survey.layers > limit / 4
@@ -73,6 +77,10 @@ class Needs:
     def is_rough(self) -> Array:
         """Whether a split is needed, and pays more than a higher degree."""
         return (self.roughness > ROUGH) & (self.excess > 0)
+
+
+def _relative(weights: Array) -> Array:
+    return weights / weights.max(axis=1, keepdims=True)
 
 
 def equal_part(comm: MPI.Intracomm, shares: Array, target: float) -> float:

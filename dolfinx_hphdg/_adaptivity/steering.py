@@ -10,12 +10,14 @@ from .._base.parallel import all_reduce, anywhere
 from .._compiler.layout import Layout
 from .._condensation.space import Space
 from .._mesh.closure import possible_cuts
+from .._mesh.grading import Grading
 from .._mesh.lineage import Lineage
 from .._mesh.refinement import is_conforming
 from .._reference.entities import entities
 from . import planner
 from .estimate import Estimate
 from .limits import Limits
+from .marking import mark
 from .needs import Needs
 from .plan import Plan
 from .survey import Survey
@@ -39,7 +41,7 @@ _RESOLVED = _Pace(0.002, 0.6, 0.7)
 # Errors from unresolved data show in smooth cells too, and would have those refined for nothing.
 _UNRESOLVED = _Pace(0.05, 0.6, 0.7)
 # At a discontinuity, a tenth less error takes a quarter more unknowns.
-_SMEARED = _Pace(0.3, 0.8, 0.9)
+_SMEARED = _Pace(0.3, 0.9, 0.95)
 
 
 def _pace(survey: Survey) -> _Pace:
@@ -84,6 +86,10 @@ class Steering:
             following = self.carried_out(survey, plan, survey.shares)
             if following != self._too_large:
                 break
+        if following == self._unchanged:
+            forest, degrees = survey.trend.forest, survey.approximation.space.degrees
+            splits = Grading.of_splits(forest, mark(forest.comm, survey.shares, 0.5))
+            return self.carried_out(survey, Plan(splits, degrees), survey.shares)
         return following
 
     def carried_out(self, survey: Survey, plan: Plan, indicators: Array) -> Next | str:
@@ -101,11 +107,15 @@ class Steering:
         if same_cells and not anywhere(forest.comm, plan.degrees != before):
             if anywhere(forest.comm, wanted):
                 return too_small
-            return f"stalled: the strategy changes nothing within max_degree = {self.limits.degree}"
+            return self._unchanged
         if Space.of(following, degrees, self.layout).num_dofs > self.limits.dofs:
             return self._too_large
         trend = survey.trend.followed(following, link, survey.tails.amplitude, plan.grading.levels)
         return Next(degrees, trend, link)
+
+    @property
+    def _unchanged(self) -> str:
+        return f"stalled: the strategy changes nothing within max_degree = {self.limits.degree}"
 
     @property
     def _too_large(self) -> str:

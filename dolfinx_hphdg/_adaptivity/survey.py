@@ -15,7 +15,7 @@ from .tails import ROUGH, Tails
 from .trend import Trend
 
 _HIDDEN = 4.0  # How much a layer's squared error must exceed that of its cell's modes
-_SMEARING = 1.3  # A flow's smearing falls slower with the degree than first order; from trials
+_SMEARING = 1.42  # A flow's smearing falls slower with the degree than first order; from trials
 _DOWNSTREAM = 10  # What a cell that smears does downstream, over its own squared error
 _PLAIN = 0.3  # The roughness below which a higher degree surely halves the error
 _STRONGEST = 0.08  # The α to allow for where none has been seen. Kellogg's is 0.1.
@@ -135,4 +135,4 @@ def _may_be_strong(tails: Tails, trend: Trend) -> Array:
     codimensions = entities(trend.forest.cell).codimensions
     on_wall = bordering(trend.forest, trend.depths * (codimensions == 1)) > 0
     is_corner = (codimensions[tails.foci] == 2) & ~np.take_along_axis(on_wall, tails.foci, 1)
-    return is_corner.any(axis=1)
+    return is_corner.any(axis=1) & ~trend.is_unbounded(tails.amplitude)

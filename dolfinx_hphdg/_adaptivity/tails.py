@@ -18,6 +18,7 @@ ROUGH = 0.5  # The roughness above which a split pays more than a higher degree;
 _SINGULAR = {True: 0.55, False: 0.42}  # By whether the cell is a simplex
 _ALIKE = 0.05  # The least squared ratio of two axes' tails at a corner
 _AT_A_CORNER = 0.25  # The same at a re-entrant corner
+_FAINT = 1e-10  # An axis with less than this of another's squared tail holds only noise.
 _ALONG = 0.5  # The squared change along a line or wall, over the cell's largest, that rules it out
 FLAT = 0.05  # The squared change along an edge, over the cell's largest, that counts as none
 _SLOWEST = 0.8  # The largest decay to extrapolate with
@@ -115,7 +116,8 @@ class Tails:
         corners = corners[cells, None] & (forest.cell.is_simplex or known.cuts.T)
         is_there = corners.any(axis=2) & (self.lasting_decay[cells] > _AT_A_CORNER)
         foci[cells] = np.where(is_there, corners.argmax(axis=2), foci[cells])
-        return foci
+        top = self._energy[np.arange(len(foci)), :, self.u.degrees - 1]
+        return foci * (top >= _FAINT * top.max(axis=1, keepdims=True))
 
     @cached_property
     def roughness(self) -> Array:

@@ -49,6 +49,12 @@ class Trend:
         fall = np.log2((self.amplitudes + _TINY) / (doubt * amplitudes + _TINY))
         return np.maximum(fall, 0) / np.maximum(self.halvings, 1) * (self.halvings > 0.5)
 
+    def is_unbounded(self, amplitudes: Array) -> Array:
+        """Whether u grows without bound toward the cell's singularity, as a Maxwell field can."""
+        return amplitudes > (self.amplitudes + _TINY) * np.where(
+            self.halvings > 0.5, 2 ** (1 + self.halvings / 5), np.inf
+        )
+
     def followed(self, forest: Forest, link: Lineage, amplitudes: Array, levels: Array) -> "Trend":
         """That of the next forest, which these levels have made."""
         rows = np.stack([self.amplitudes, self.widths, amplitudes, _widths(self.forest)], axis=1)

@@ -16,6 +16,7 @@ _LAYER_WIDTHS = 4  # The width of a cell in which a moderate degree follows a la
 _CAUTION = 0.8  # On the rate of a singularity's own error, since what it does afar falls slower
 _LAYER_LIKE = 0.3  # The α below which a facet has a layer, since r^α would have too much energy
 _FLATTEST = 20  # Levels toward a layer of unknown width. Flatter cells cost too many digits.
+_UNBOUNDED_RATE = 0.5  # That of a field at the edge of a screen
 _SLOWEST_RATE = 0.1
 
 
@@ -52,6 +53,7 @@ class Zoom:
         rates = (
             np.where(needs.is_afar[:, None], afar, _CAUTION * local) if dual is None else afar / 2
         )
+        rates[survey.trend.is_unbounded(tails.amplitude)] = _UNBOUNDED_RATE
         needed = np.ceil((needs.excess + needs.further) / np.maximum(rates, _SLOWEST_RATE))
         # Where u does not shrink toward a facet, a layer of some finite width lies ahead.
         is_layer = (codimensions == 1) & (alpha < _LAYER_LIKE)

@@ -134,7 +134,7 @@ def _first_degree(problem: Problem, max_degree: int | None, dofs: int | None) ->
     for degree in range(most, max(2, -int(layout.offsets.min())), -1):
         if Space.of(forest, degrees + degree, layout).num_dofs <= room:
             return degree
-    return 2
+    return min(most, 2)
 
 
 class _Record:

@@ -19,6 +19,8 @@ from .space import Space
 _EXTRA_ORDER = 4  # Beyond twice the degree. Smooth data then spoil neither u nor u*.
 _HUGGING = 14, 26  # These rules put weight next to a triangle's edges, where data may be singular.
 _INSIDE = 6  # Lower rules for tetrahedra have points on their edges.
+_PROBE = 4  # The order to add, to see whether a load converges
+_PROBED = {1: 2047, 2: 63, 3: 0}  # By dimension, the order for one that does not
 _DENSE_POINTS = 1 << 18  # As many as take about as long as one solve on a small mesh
 
 
@@ -31,11 +33,13 @@ class Quadrature:
         dense: Whether to sample varying data at some `_DENSE_POINTS` across the domain, however
             coarse the mesh, so that narrow features show.
         extra: What to add to every order.
+        probed: With `dense`, the cells in which a load that converges slowly gets many more points.
     """
 
     degree: int | None = None
     dense: bool = False
     extra: int = 0
+    probed: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,15 +107,21 @@ class Assembler:
         if domain.region is not None:
             items = forest.items_in(domain.region)
         if dense:
-            denser = by_item(self._dense_orders())
+            denser, probed = by_item(self._dense_orders()), self.quadrature.probed
+            is_probed = not (probed is None or bilinear or domain.on_sides) and probed
             is_hiding = np.ones(len(orders), dtype=bool)
             if not kernel.carried and not any(
                 isinstance(i.source, Known) for i in kernel.all_inputs
             ):
-                rules = [np.maximum(2 * degrees, _INSIDE), orders, denser]
+                rules = [
+                    np.maximum(2 * degrees, _INSIDE),
+                    orders,
+                    np.maximum(denser, (orders + _PROBE) * is_probed),
+                ]
                 is_hiding = find_hiding(self.sampler, kernel, domain.on_sides, items, rules)
             if domain.on_sides:
                 is_hiding = skeleton.across(is_hiding, np.logical_or)[skeleton.side_mortar]
+            denser = np.maximum(denser, _PROBED[forest.cell.dim] * is_probed)
             # Another degree gets other points, so that enrichment shows the quadrature's error.
             orders = np.maximum(orders, (denser + 2 * degrees) * is_hiding)
         if bilinear and kernel.carried:  # The fitted values have twice the degree.

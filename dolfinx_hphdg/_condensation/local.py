@@ -65,6 +65,10 @@ class LocalOperator:
         """From now on keep the factors of the largest cells, because more solves will follow."""
         counts = np.diff(self.space.cell_offset)
         is_little = np.sum(counts.astype(float) ** 2) < _LITTLE
+        # Stored products make such a cell faster than fresh memory comes.
+        is_plain = all(t.points.size == len(t.points.items) for t in self.tables)
+        if is_plain and self._members["can_fold"] and not is_little:
+            return
         large = np.flatnonzero(counts >= (_WORTH_KEEPING_LITTLE if is_little else _WORTH_KEEPING))
         if "store" in self._members or len(large) == 0:
             return

@@ -163,3 +163,56 @@ def test_trust_with_a_goal_over_a_region_that_cuts_cells(width, rtol):
     assert result.converged
     assert result.history[-1].goal_value == pytest.approx(0.28 * 4 * width**2, rel=2 * rtol)
     assert result.history[-1].goal_value == pytest.approx(result.solution.integrate(goal))
+
+
+@pytest.mark.parametrize(
+    ("cell", "power", "atol"),
+    [
+        ("triangle", 0.5, 1e-3),
+        ("triangle", 1, 1e-6),
+        ("quadrilateral", 1, 1e-3),
+        ("interval", 1.5, 1e-4),
+    ],
+)
+def test_trust_with_a_singular_source_inside_a_cell(cell, power, atol):
+    mesh = unit(cell, 4)
+    dim = mesh.topology.dim
+    offset = ufl.SpatialCoordinate(mesh) - ufl.as_vector([0.123, 0.71][:dim])
+    r = ufl.sqrt(ufl.dot(offset, offset))
+    system = hdg.systems.diffusion(mesh, source=-power * (power + dim - 2) * r ** (power - 2))
+    result = adapt(hdg.Problem(system, [hdg.Dirichlet(r**power)]), atol=atol)
+    assert result.converged
+    assert result.solution.l2_error(r**power) < 2 * atol
+
+
+@pytest.mark.parametrize("atol", [1e-2, 1e-3, 1e-4])
+def test_trust_with_a_coefficient_that_jumps_inside_cells(atol):
+    mesh = unit("quadrilateral", 4)
+    x = ufl.SpatialCoordinate(mesh)[0]
+    u = ufl.min_value(x, 0.26 + (x - 0.26) / 100) / 0.2674
+    system = hdg.systems.diffusion(mesh, ufl.conditional(x < 0.26, 1, 100))
+    result = adapt(
+        hdg.Problem(system, [hdg.Dirichlet(u, lambda x: np.isclose(x[0] * (1 - x[0]), 0))]),
+        atol=atol,
+    )
+    assert result.converged
+    assert result.solution.l2_error(u) < 2 * atol
+    assert result.solution.num_dofs < 3000
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_hphdg.AssumptionWarning")
+def test_trust_with_waves_that_the_first_mesh_misses():
+    mesh, k = unit("interval", 4), 100 * np.pi
+    u = ufl.sin(k * ufl.SpatialCoordinate(mesh)[0] + 0.3)
+    system = hdg.systems.diffusion(mesh, 1, -(2 * k + 1) * u, -((k + 1) ** 2))
+    assert adapt(hdg.Problem(system, [hdg.Dirichlet(u)]), atol=0.1).solution.l2_error(u) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_hphdg.SolverWarning")
+def test_an_unbounded_field_converges_until_its_cells_are_too_small():
+    system = hdg.systems.maxwell(unit("quadrilateral", 4), source=(1, 0))
+    problem = hdg.Problem(system, [hdg.Dirichlet(0, lambda x: (x[1] < 1e-9) & (x[0] < 0.501))])
+    rough, fine = adapt(problem, atol=3e-3), adapt(problem, atol=1e-6)
+    assert rough.converged
+    assert "too small" in fine.reason
+    assert rough.solution.l2_error(fine.solution.as_data()) < 2 * 3e-3
