@@ -15,7 +15,7 @@ from .tails import ROUGH, Tails
 from .trend import Trend
 
 _HIDDEN = 4.0  # How much a layer's squared error must exceed that of its cell's modes
-_SMEARING = 1.42  # A flow's smearing falls slower with the degree than first order; from trials
+_SMEARING = 1.5  # A flow's smearing falls slower with the degree than first order; from trials
 _DOWNSTREAM = 10  # What a cell that smears does downstream, over its own squared error
 _PLAIN = 0.3  # The roughness below which a higher degree surely halves the error
 _STRONGEST = 0.08  # The α to allow for where none has been seen. Kellogg's is 0.1.

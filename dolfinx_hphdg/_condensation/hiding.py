@@ -7,7 +7,7 @@ from .._base.parallel import collective
 from .._compiler.kernel import Kernel
 from .sampler import Sampler
 
-_CONVERGING = 0.01  # How much of a low rule's error is left of smooth data by the ordinary rule
+_CONVERGING = 0.1  # How much of a low rule's error is left of smooth data by the ordinary rule
 _ROUND_OFF = 1e-13
 
 

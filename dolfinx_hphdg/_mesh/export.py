@@ -16,8 +16,8 @@ from .._base.arrays import Array, offsets_of, scramble
 from .._base.parallel import Groups, rank_offsets
 from .._reference.cell import Cell, reference_cell
 
-# A mesh built here carries its vertex names, so that its hanging facets are recognised when it
-# becomes the starting mesh of another problem.
+# A mesh built here carries its vertex names, which tell its hanging nodes exactly, however thin its
+# cells, when it becomes the starting mesh of another problem.
 _NAMES = "_hphdg_vertex_names"
 _LATTICE = 60**3  # Makes integers of the vertex weights at a node, for geometry degrees up to 6
 

@@ -13,6 +13,7 @@ from .._base.parallel import all_reduce, anywhere, rank_offsets, shared_comm
 from .._reference.cell import Cell
 from .export import exported_names
 from .geometry import Geometry, cell_nodes, read_nodes
+from .hanging import with_hanging_nodes
 from .names import starting_names
 from .points import measures
 from .skeleton import Skeleton
@@ -48,11 +49,14 @@ class Start:
         offsets = rank_offsets(comm, len(vertices))
         if offsets[-1] == 0:
             raise ValueError("The mesh has no cells.")
-        names = exported_names(mesh)
+        names = known = exported_names(mesh)
         if names is None:
             names = starting_names(mesh.geometry.input_global_indices)[vertices]
         geometry, skeleton = Geometry.of_mesh(mesh), Skeleton.of(comm, cell, names)
         check_cells(geometry, skeleton)
+        if known is None and (joined := with_hanging_nodes(geometry, skeleton, names)) is not names:
+            names, skeleton = joined, Skeleton.of(comm, cell, joined)
+            check_cells(geometry, skeleton)
         inside = measures(geometry, skeleton, False, np.arange(len(names)))
         around = measures(geometry, skeleton, True, np.flatnonzero(skeleton.on_boundary))
         volume, area = all_reduce(comm, [inside.sum(), around.sum()])

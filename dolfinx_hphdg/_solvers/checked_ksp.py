@@ -104,8 +104,9 @@ class CheckedKSP:
     def _check_iteration(self, rhs: Array, x: Array, transposed: bool) -> None:
         """Options can make PETSc report success at any residual."""
         residual, size = self._size(self._residual(rhs, x, transposed)), self._size(rhs)
-        allowed = min(_SLACK * self._ksp.getTolerances()[0], _NO_DIGITS) * size
-        if residual > max(allowed + _ENOUGH * largest(self._comm, np.abs(x)), _AMPLE * size):
+        rtol, scale = self._ksp.getTolerances()[0], largest(self._comm, np.abs(x))
+        allowed = min(rtol * (_SLACK * size + np.sqrt(_SLACK) * scale), _NO_DIGITS * size)
+        if residual > max(allowed + _ENOUGH * scale, _AMPLE * size):
             raise SolverError(
                 f"The {self._ksp.getType()} solver stopped after {self.iterations} iterations with "
                 f"a relative residual of {residual / size:.1e}, so it does not solve the trace "

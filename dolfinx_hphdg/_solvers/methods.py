@@ -21,7 +21,7 @@ Method = Callable[[PETSc.KSP, TraceMatrix, bool], Options]
 # By dimension, the coarse sizes up to which factoring is faster than aggregation
 _DIRECT_COARSE_UP_TO = {1: np.inf, 2: 80_000, 3: 4_000}  # Divided by the number of ranks
 _ROUND_OFF_UP_TO = 80_000  # Unknowns for which the last digits take a fraction of a second
-_WORTH_SAVING = 20_000  # Unknowns from which stopping early saves noticeable time
+_WORTH_SAVING = 40_000  # Unknowns in 3D from which stopping early saves noticeable time
 _PLAIN_KRYLOV = ("cg", "gmres", "fgmres", "bcgs", "richardson", "preonly")
 _SHIFT = 1e-12  # Well above round-off, and below the eigenvalues that matter
 _DIFFUSIVE = 5  # About the domain's Péclet number, above which aggregation stops converging
@@ -32,7 +32,7 @@ def tolerance(trace: TraceMatrix, enough: float) -> float:
 
     A small system is cheap to solve to round-off, and a large one stops at what is `enough`.
     """
-    if enough > 0 and trace.space.num_dofs > _WORTH_SAVING:
+    if enough > 0 and trace.space.forest.cell.dim == 3 and trace.space.num_dofs > _WORTH_SAVING:
         return enough
     if trace.space.num_dofs <= _ROUND_OFF_UP_TO:
         return 1e-14

@@ -79,7 +79,9 @@ class TraceSolver:
         if choice.method is methods.multigrid and methods.asks_more_than_sweeps(self._user):
             self._method = methods.open_multigrid
         self._frontal: Frontal | None = choice.frontal
-        self._is_trial: bool = choice.is_trial
+        self._is_trial: bool = choice.is_trial or self._tolerance > methods.tolerance(
+            self._matrix, 0
+        )
 
     def solve(self, rhs: Array, transposed: bool, is_harmless: Callable[[Array], bool]) -> Array:
         """The owned rows of the solution for those of a right-hand side.

@@ -1,0 +1,153 @@
+"""Finds the hanging nodes of a user's mesh from its geometry.
+
+A facet with no partner is *loose*, and a *link* joins two of its vertices. A vertex v hangs between
+a and b if it lies in the middle of the link a–b, and a–v and v–b are links too. The lips of a slit
+do not share their vertices, so they stay apart.
+"""
+
+import itertools
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._base.arrays import EPSILON, Array, ranges, scramble
+from .._base.errors import point_text, warn
+from .._base.parallel import Groups, Router, anywhere
+from .._reference.cell import reference_cell
+from .geometry import Geometry
+from .names import point_names
+from .skeleton import Skeleton
+
+# How far a node may be from the middle: of the link's length, as in single precision, and of the
+# cell's width
+_OF_LENGTH, _OF_WIDTH = 1e-5, 1e-3
+_LONGEST_CHAIN = 100  # Of nodes that hang on each other
+
+
+class _Links(NamedTuple):
+    """`ends` are the names [link][from, to], and `offsets` go to [link][middle, far end]."""
+
+    ends: Array
+    origins: Array
+    offsets: Array
+    tolerances: Array
+    is_diagonal: Array
+
+
+def with_hanging_nodes(geometry: Geometry, skeleton: Skeleton, names: Array) -> Array:
+    """The names [cell][vertex], with each hanging node named as the middle of what it hangs on.
+
+    Returns `names` itself if no rank has one.
+    """
+    if geometry.cell.dim == 1:
+        return names
+    comm, links = skeleton.comm, _links(geometry, skeleton, names)
+    long, short = _pairs_along_a_line(links)
+    if not anywhere(comm, len(long)):
+        return names
+    gaps = np.linalg.norm(links.offsets[short, 1] - links.offsets[long, 0], axis=1)
+    is_middle = gaps <= np.minimum(links.tolerances[long], links.tolerances[short])
+    nodes, (first, second) = links.ends[short, 1], links.ends[long].T
+    votes = Groups(comm, scramble(nodes) + scramble(scramble(first) + scramble(second)))
+    hangs = votes.merge(is_middle * np.where(first < second, 1, 2), np.bitwise_or) == 3
+
+    is_explained = Groups(comm, nodes).merge(hangs, np.logical_or) | links.is_diagonal[long]
+    if anywhere(comm, ~is_explained):
+        places = (links.origins + links.offsets[:, 1])[short[~is_explained]]
+        warn(
+            f"Facets overlap at {point_text(np.concatenate(comm.allgather(places[:1]))[0])}, but "
+            "not as at a hanging node, which halves a facet. They are taken for the two sides of "
+            "a slit.",
+            UserWarning,
+            comm,
+        )
+    if not anywhere(comm, hangs):
+        return names
+    return _renamed(
+        comm,
+        names,
+        *_parents(comm, nodes[hangs], links.ends[long[hangs]], links.is_diagonal[long[hangs]]),
+    )
+
+
+def _links(geometry: Geometry, skeleton: Skeleton, names: Array) -> _Links:
+    """Each link in both directions, sorted by its first vertex and on the rank of that."""
+    cell, sides = geometry.cell, np.flatnonzero(skeleton.on_boundary)
+    pairs = np.array(list(itertools.permutations(range(cell.facets.shape[1]), 2)))
+    cells = np.repeat(skeleton.side_cell[sides], len(pairs))
+    vertices = cell.facets[skeleton.side_facet[sides]][:, pairs].reshape(-1, 2)
+    origins, far = (
+        geometry.vertices[cells, vertices[:, 0]],
+        geometry.vertices[cells, vertices[:, 1]],
+    )
+    middles = (origins + far) / 2
+    bent = np.flatnonzero(~geometry.affine[cells])
+    middles[bent] = geometry.push_forward(cells[bent], cell.vertices[vertices[bent]].mean(axis=1))[
+        0
+    ]
+    widths = cell.heights(geometry.axes[skeleton.side_cell[sides]].transpose(0, 2, 1)).min(axis=1)
+    lengths = np.linalg.norm(far - origins, axis=1)
+    tolerances = np.minimum(_OF_LENGTH * lengths, _OF_WIDTH * np.repeat(widths, len(pairs)))
+    links = _Links(
+        names[cells[:, None], vertices],
+        origins,
+        np.stack([middles, far], axis=1) - origins[:, None],
+        tolerances + 4 * EPSILON * np.abs(far).max(axis=1),
+        np.tile(pairs.sum(axis=1) == 3, len(sides)) & (not cell.is_simplex),
+    )
+    router = Router(skeleton.comm, scramble(links.ends[:, 0]) % np.uint64(skeleton.comm.size))
+    links = _Links(*map(router.send, links))
+    by_ends = np.lexsort(links.ends.T[::-1])
+    is_new = np.ones(len(by_ends), dtype=bool)
+    is_new[1:] = np.any(links.ends[by_ends[1:]] != links.ends[by_ends[:-1]], axis=1)
+    return _Links(*(array[by_ends[is_new]] for array in links))
+
+
+def _pairs_along_a_line(links: _Links) -> tuple[Array, Array]:
+    """Pairs of links from one vertex, of which the second ends inside the first."""
+    starts, ends = (
+        np.searchsorted(links.ends[:, 0], links.ends[:, 0], side) for side in ("left", "right")
+    )
+    long, short = np.repeat(np.arange(len(starts)), ends - starts), ranges(starts, ends - starts)
+    (middles, chords), points = links.offsets[long].transpose(1, 0, 2), links.offsets[short, 1]
+    squares = np.einsum("lk,lk->l", chords, chords)
+    along = np.einsum("lk,lk->l", points, chords) / squares
+    aside = np.minimum(
+        *(np.linalg.norm(points - x, axis=1) for x in (along[:, None] * chords, middles))
+    )
+    is_inside = (along > 0) & (along < 1 - 2 * _OF_LENGTH)
+    is_inside &= aside <= np.minimum(links.tolerances[long], links.tolerances[short])
+    return long[is_inside], short[is_inside]
+
+
+def _parents(
+    comm: MPI.Intracomm, nodes: Array, ends: Array, is_diagonal: Array
+) -> tuple[Array, Array]:
+    """Each hanging node once, with four vertices whose mean it is: a face's, or an edge's twice."""
+    router = Router(comm, scramble(nodes) % np.uint64(comm.size))
+    nodes, ends, is_diagonal = map(router.send, (nodes, np.sort(ends, axis=1), is_diagonal))
+    rows = np.unique(np.column_stack([nodes, is_diagonal.astype(np.uint64), ends]), axis=0)
+    nodes, first, counts = np.unique(rows[:, 0], return_index=True, return_counts=True)
+    second = first + ((rows[first, 1] > 0) & (counts > 1))
+    return nodes, np.hstack([rows[first, 2:], rows[second, 2:]])
+
+
+def _renamed(comm: MPI.Intracomm, names: Array, nodes: Array, parents: Array) -> Array:
+    """A node can hang on others that hang, so the names settle from the coarsest on."""
+    square, asked = (
+        reference_cell("quadrilateral"),
+        np.concatenate([parents.ravel(), names.ravel()]),
+    )
+    groups, current = Groups(comm, np.concatenate([nodes, asked])), asked
+    for _ in range(_LONGEST_CHAIN):
+        means = point_names(
+            square, current[: parents.size].reshape(-1, 4), np.full((len(nodes), 1, 2), 0.5)
+        )
+        # One more than a name, so that 0 can stand for none
+        found = groups.merge(np.concatenate([means[:, 0] + 1, 0 * asked]), np.maximum)[len(nodes) :]
+        current, before = np.where(found > 0, found - 1, asked), current
+        if not anywhere(comm, current != before):
+            return current[parents.size :].reshape(names.shape)
+    raise ValueError("The mesh's hanging nodes hang on each other in a circle. Split some cells.")
