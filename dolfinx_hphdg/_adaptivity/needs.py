@@ -52,9 +52,11 @@ class Needs:
         limit, last = (max(equal_part(forest.comm, local, target), TINY) for target in targets)
         afar_limit = max(equal_part(forest.comm, survey.afar, for_afar), TINY)
         weights, roughness = tails.beyond, tails.roughness
-        if dual is not None:
+        if dual is not None and survey.is_cut is not None:
             weights = np.sqrt(weights) * np.sqrt(dual.beyond)
             roughness = np.where(tails.foci > 0, roughness, np.sqrt(roughness * dual.roughness))
+            weights = np.where(survey.is_cut[:, None], dual.beyond, weights)
+            roughness = np.where(survey.is_cut[:, None], 1.1 * ROUGH, roughness)
         # A discontinuity looks smoother than it is, in a flow or between the quadrature points.
         is_hidden = survey.is_smeared | (survey.afar > _ELSEWHERE * survey.own) & (dual is None)
         roughness = np.where(is_hidden[:, None], roughness * _UNSMEARING, roughness)

@@ -17,6 +17,7 @@ from .trend import Trend
 _HIDDEN = 4.0  # How much a layer's squared error must exceed that of its cell's modes
 _SMEARING = 1.5  # A flow's smearing falls slower with the degree than first order; from trials
 _DOWNSTREAM = 10  # What a cell that smears does downstream, over its own squared error
+_CHANCE, _CHANCE_IN_FEW, _MANY = 4, 40, 6  # Standard deviations, and the cells that average out
 _PLAIN = 0.3  # The roughness below which a higher degree surely halves the error
 _STRONGEST = 0.08  # The α to allow for where none has been seen. Kellogg's is 0.1.
 _WEAKEST = 0.5  # A higher α is not relied on.
@@ -36,6 +37,7 @@ class Survey:
         layers: [side]: what lies in layers that are too thin for the cell.
         ratios: [side]: see `layer_ratios`.
         dual: With a goal, the tails of the adjoint solution.
+        is_cut: With a goal, the cells whose share comes from integrating its weight.
     """
 
     approximation: Approximation
@@ -46,6 +48,7 @@ class Survey:
     layers: Array
     ratios: Array
     dual: Tails | None = None
+    is_cut: Array | None = None
 
     @staticmethod
     def of_solution(approximation: Approximation, trend: Trend) -> "Survey":
@@ -67,8 +70,16 @@ class Survey:
         if enrichment.goal is not None:
             dual = Tails.of(enrichment.adjoint, trend.angles)
             is_slow = np.minimum(tails.roughness, dual.roughness).max(axis=1) > ROUGH
+            is_cut = enrichment.hidden() & (dual.roughness.max(axis=1) > _PLAIN)
             afar = sizes * (factors - 1) * (is_slow | tails.foci.any(axis=1))
-            return Survey(current, trend, tails, sizes, afar, enrichment.layers, ratios, dual)
+            # Errors of quadrature have random signs. In a few cells, two rules can agree by chance.
+            squares = sizes**2 * is_cut
+            spread, peaks = all_reduce(current.space.comm, [squares.sum(), np.sum(squares**2)])
+            is_few = spread**2 < _MANY * peaks
+            afar += (_CHANCE_IN_FEW if is_few else _CHANCE) * squares / np.sqrt(spread + TINY)
+            return Survey(
+                current, trend, tails, sizes, afar, enrichment.layers, ratios, dual, is_cut
+            )
         # What changes in a cell's lower modes has come from elsewhere. The adjoint says from where.
         low, high = enrichment.changes
         acting = np.maximum(sizes - high, 0)

@@ -19,6 +19,7 @@ _SINGULAR = {True: 0.55, False: 0.42}  # By whether the cell is a simplex
 _ALIKE = 0.05  # The least squared ratio of two axes' tails at a corner
 _AT_A_CORNER = 0.25  # The same at a re-entrant corner
 _FAINT = 1e-10  # An axis with less than this of another's squared tail holds only noise.
+_ROUND_OFF = 1e-24  # What a solve leaves of it in the top shells, squared
 _ALONG = 0.5  # The squared change along a line or wall, over the cell's largest, that rules it out
 FLAT = 0.05  # The squared change along an edge, over the cell's largest, that counts as none
 _SLOWEST = 0.8  # The largest decay to extrapolate with
@@ -117,13 +118,20 @@ class Tails:
         is_there = corners.any(axis=2) & (self.lasting_decay[cells] > _AT_A_CORNER)
         foci[cells] = np.where(is_there, corners.argmax(axis=2), foci[cells])
         top = self._energy[np.arange(len(foci)), :, self.u.degrees - 1]
-        return foci * (top >= _FAINT * top.max(axis=1, keepdims=True))
+        return foci * self._is_signal * (top >= _FAINT * top.max(axis=1, keepdims=True))
 
     @cached_property
     def roughness(self) -> Array:
         """The decay to expect of the shells to come."""
         slow = np.maximum(self.lasting_decay, 1.1 * ROUGH) * (self.foci > 0)
-        return np.maximum(np.minimum(self.decay, self._flux_decay), slow)
+        return np.maximum(np.minimum(self.decay, self._flux_decay), slow) * self._is_signal
+
+    @cached_property
+    def _is_signal(self) -> Array:
+        """Whether the top shells are more than round-off, as [cell][1]."""
+        is_top = np.arange(self._energy.shape[2]) >= self.u.degrees[:, None] - 1
+        top = np.einsum("cak,ck->c", self._energy, is_top)
+        return (top > _ROUND_OFF * self._energy.sum(axis=(1, 2)))[:, None]
 
     @cached_property
     def beyond(self) -> Array:
