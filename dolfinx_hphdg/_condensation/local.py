@@ -20,9 +20,8 @@ _WORTH_KEEPING = 400  # Cell unknowns. Smaller cells are factored faster than me
 _WORTH_KEEPING_LITTLE, _LITTLE = 60, 2e7
 _KEPT_BYTES = 1 << 30  # On each rank. A laptop can spare that.
 _SINGULAR = 2e-14  # A scaled pivot within a hundred round-offs of zero
-_MEMO_DOUBLES = (
-    1 << 23
-)  # Holds the products for hexahedra up to degree 5. Only what is used is paged in.
+# Holds the products for hexahedra up to degree 5. Only what is used is paged in.
+_MEMO_DOUBLES = 1 << 23
 
 
 @lru_cache(maxsize=4)

@@ -45,6 +45,14 @@ int hdg_factor_fronts(const hdg_frontal *frontal, double *work, double *smallest
   return chosen->factor_fronts(frontal, work, smallest);
 }
 
-int hdg_solve_fronts(const hdg_frontal *frontal, int transposed, double *x) {
-  return chosen->solve_fronts(frontal, transposed, x);
+int hdg_solve_fronts(const hdg_frontal *frontal, int transposed, int up, double *x) {
+  return chosen->solve_fronts(frontal, transposed, up, x);
+}
+
+void hdg_factor_dense(const hdg_dense *dense, double *scales, double *smallest) {
+  chosen->factor_dense(dense, scales, smallest);
+}
+
+void hdg_solve_dense(const hdg_dense *dense, int transposed, int32_t columns, double *x) {
+  chosen->solve_dense(dense, transposed, columns, x);
 }

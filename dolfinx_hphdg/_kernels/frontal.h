@@ -72,27 +72,40 @@ static void add_child(const hdg_matrix *a, const dense_front *d, const dense_fro
     }
 }
 
+static void factor_dense(const hdg_dense *d, double *scales, double *smallest) {
+  const int n = d->size;
+  double *rows = scales + n, *columns = rows + n;
+  for (int i = 0; i < n && !d->symmetric; i++) rows[i] = columns[i] = 1 / sqrt(scales[i]);
+  *smallest = d->symmetric ? symmetric_factor(n, d->a, d->ld, d->pivots, rows)
+                           : lu_factor(n, d->a, d->ld, d->pivots, rows, columns);
+  for (int i = 0; i < n && d->symmetric && *smallest > 0; i++)
+    *smallest = MIN(*smallest, 1 / (d->a[i * d->ld + i] * scales[i]));
+}
+
+static void solve_dense(const hdg_dense *d, int transposed, int32_t columns, double *x) {
+  if (columns == 1)
+    lu_solve_vector(transposed && !d->symmetric, d->size, d->a, d->ld, d->pivots, x);
+  else
+    lu_solve(d->size, columns, d->a, d->ld, d->pivots, x, columns);
+}
+
 /* Returns the smallest pivot, over the magnitude of its row. */
 static double eliminate_front(const hdg_matrix *a, const dense_front *d, int symmetric,
                               const double *magnitude, double *scratch) {
   const int e = d->plan->inner, b = d->plan->outer, width = (b + LANES - 1) / LANES * LANES;
   const ptrdiff_t ldr = d->ld - d->split;
-  double *rows = scratch, *columns = rows + d->split, *copy = columns + d->split;
-  double *x = d->top + d->split, smallest = INFINITY;
+  double *copy = scratch + 3 * d->split, *x = d->top + d->split, smallest;
   for (int k = 0, i = 0; k < d->plan->num_inner; k++)
-    for (int64_t j = a->row_offset[d->mortars[k]]; j < a->row_offset[d->mortars[k] + 1]; j++, i++)
-      rows[i] = columns[i] = symmetric ? magnitude[j] : 1 / sqrt(magnitude[j]);
+    for (int64_t j = a->row_offset[d->mortars[k]]; j < a->row_offset[d->mortars[k] + 1]; j++)
+      scratch[i++] = magnitude[j];
+  factor_dense(&(hdg_dense){e, symmetric, d->ld, d->top, d->pivots}, scratch, &smallest);
+  if (smallest == 0) return 0;
   if (!symmetric) {
-    if ((smallest = lu_factor(e, d->top, d->ld, d->pivots, rows, columns)) == 0) return 0;
     lu_solve(e, width, d->top, d->ld, d->pivots, x, d->ld);
     gemm(b, width, e, -1, d->left, d->split, 1, x, d->ld, 1, d->rest, ldr);
     return smallest;
   }
-  if (symmetric_factor(e, d->top, d->ld, d->pivots, rows) == 0) return 0;
-  for (int i = 0; i < e; i++) {
-    smallest = MIN(smallest, 1 / (d->top[i * d->ld + i] * columns[i]));
-    scaled_copy(width, 1, x + i * d->ld, copy + i * ldr);
-  }
+  for (int i = 0; i < e; i++) scaled_copy(width, 1, x + i * d->ld, copy + i * ldr);
   lu_solve(e, width, d->top, d->ld, d->pivots, x, d->ld);
   const int band = b > 2 * BLOCK ? 48 : 24;
   for (int i = 0; i < b; i += band)
@@ -125,6 +138,7 @@ static int factor_fronts(const hdg_frontal *f, double *work, double *smallest) {
       add_child(a, &d, &child, plan->symmetric, position, runs);
     }
     for (int k = 0; k < count; k++) position[a->row_offset[d.mortars[k]]] = -1;
+    if (plan->postorder[i] == plan->interface) continue;
     const double pivot = eliminate_front(a, &d, plan->symmetric, f->magnitude, work + plan->scratch);
     *smallest = MIN(*smallest, pivot);
   }
@@ -141,13 +155,13 @@ INLINE void copy_unknowns(const hdg_matrix *a, const int32_t *mortars, int count
   }
 }
 
-static int solve_fronts(const hdg_frontal *f, int transposed, double *x) {
+static int solve_fronts(const hdg_frontal *f, int transposed, int up, double *x) {
   const hdg_fronts *plan = f->plan;
   double *inner = malloc(((size_t)plan->largest + 1) * sizeof(double));
   if (!inner) return HDG_NO_MEMORY;
-  for (int32_t step = 0; step < 2 * plan->count; step++) {
-    const int up = step < plan->count;
-    const int32_t k = plan->postorder[up ? step : 2 * plan->count - 1 - step];
+  for (int32_t step = 0; step < plan->count; step++) {
+    const int32_t k = plan->postorder[up ? step : plan->count - 1 - step];
+    if (k == plan->interface) continue;
     const dense_front d = front_in(plan, k, f->factors, NULL);
     const int e = d.plan->inner, b = d.plan->outer, count = d.plan->num_inner + d.plan->num_outer;
     double *outer = inner + e;

@@ -1,6 +1,8 @@
 /* Plans the merges, always taking the one that adds the least fill for what it eliminates. */
 #include "fronts.h"
 
+enum { BOUNDARY = -1, OTHER_RANK = -2 };
+
 typedef struct {
   float cost;
   int32_t first, second;
@@ -9,7 +11,7 @@ typedef struct {
 typedef struct {
   const hdg_matrix *matrix;
   int32_t num_cells;
-  int32_t *clusters; /* [mortar][2]: those on its sides, or -1 */
+  int32_t *clusters; /* [mortar][2]: those on its sides, or one of the above */
   front *all;        /* [cluster]: the cells, then the fronts */
   uint8_t *merged;   /* [cluster] */
   int32_t *shared;   /* [cluster]: scratch, zero between uses */
@@ -58,10 +60,11 @@ static int offer(planner *p, int32_t c) {
   const int32_t *outer = outer_of(p, f);
   if (!grow((void **)&p->heap, &p->heap_room, p->num_candidates + f->num_outer + 1, sizeof *p->heap))
     return 0;
-  int is_alone = f->num_outer > 0;
+  int is_alone = 1, has_boundary = 0;
   for (int k = 0; k < f->num_outer; k++) {
     const int32_t other = across(p, outer[k], c);
     if (other >= 0) p->shared[other] += row_count(p->matrix, outer[k]), is_alone = 0;
+    has_boundary |= other == BOUNDARY;
   }
   for (int k = 0; k < f->num_outer; k++) {
     const int32_t other = across(p, outer[k], c);
@@ -71,7 +74,7 @@ static int offer(planner *p, int32_t c) {
     if (other < c) push(p, (candidate){a * b / s, c, other});
     p->shared[other] = 0;
   }
-  if (is_alone) push(p, (candidate){0, c, -1});
+  if (is_alone && has_boundary) push(p, (candidate){0, c, -1});
   return 1;
 }
 
@@ -88,7 +91,7 @@ static int merge(planner *p, int32_t c, const int32_t pair[2]) {
       for (int j = 0; j < child->num_outer; j++) {
         const int32_t m = outer_of(p, child)[j], other = across(p, m, pair[k]);
         const int is_between = other >= 0 && other == pair[1 - k];
-        if (is_outer != (other >= 0 && !is_between) || (is_between && k)) continue;
+        if (is_outer != (other != BOUNDARY && !is_between) || (is_between && k)) continue;
         p->lists[p->num_listed++] = m;
         *(is_outer ? &f->num_outer : &f->num_inner) += 1;
         *(is_outer ? &f->outer : &f->inner) += row_count(p->matrix, m);
@@ -96,6 +99,22 @@ static int merge(planner *p, int32_t c, const int32_t pair[2]) {
       }
     }
   return offer(p, c);
+}
+
+/* Join what is left into one cluster, and give it a last front that has the interface inside. */
+static int close_interface(planner *p, int32_t *next, int32_t count, const int32_t *interface) {
+  int32_t joined = -1;
+  for (int32_t c = p->num_cells, end = *next; c < end; c++) {
+    if (p->merged[c] || !p->all[c].num_outer) continue;
+    if (joined >= 0 && !merge(p, *next, (int32_t[2]){joined, c})) return 0;
+    joined = joined < 0 ? c : (*next)++;
+  }
+  if (!grow((void **)&p->lists, &p->list_room, p->num_listed + (size_t)count, sizeof *p->lists)) return 0;
+  front *f = p->all + (*next)++;
+  *f = (front){.children = {MAX(joined - p->num_cells, -1), -1}, .num_inner = count};
+  f->mortars = (int64_t)p->num_listed;
+  for (int32_t k = 0; k < count; k++) f->inner += row_count(p->matrix, p->lists[p->num_listed++] = interface[k]);
+  return 1;
 }
 
 static int list_cells(planner *p) {
@@ -142,8 +161,11 @@ static void arrange(hdg_fronts *plan, int32_t *turn, int32_t *depth, int32_t *st
     for (int j = 0; j < 2; j++)
       if (f->children[j] >= 0) used[!own] = MIN(used[!own], plan->fronts[f->children[j]].update);
     const double e = f->inner, b = f->outer;
-    cost->flops += 2 * e * e * b + (plan->symmetric ? 1 : 2) * e * (e * e / 3 + b * b);
-    scratch = MAX(scratch, f->inner * padded(f->outer) + 2 * padded(f->inner));
+    if (plan->postorder[i] == plan->interface)
+      cost->interface = f->factors;
+    else
+      cost->flops += 2 * e * e * b + (plan->symmetric ? 1 : 2) * e * (e * e / 3 + b * b);
+    scratch = MAX(scratch, f->inner * padded(f->outer) + 3 * padded(f->inner));
     plan->largest = MAX(plan->largest, f->inner + f->outer);
   }
   plan->scratch = most[0] + most[1];
@@ -169,8 +191,9 @@ void hdg_free_fronts(hdg_fronts *plan) {
 }
 
 hdg_fronts *hdg_plan_fronts(const hdg_matrix *matrix, int symmetric, int32_t num_cells,
-                            int32_t *cells, hdg_cost *cost) {
-  const size_t count = 2 * (size_t)num_cells + 1;
+                            int32_t *cells, int32_t num_shared, const int32_t *interface,
+                            hdg_cost *cost) {
+  const size_t most = (num_shared ? 2 : 1) * (size_t)num_cells + 1, count = 2 * most;
   planner p = {.matrix = matrix, .num_cells = num_cells, .clusters = cells};
   p.all = calloc(count, sizeof *p.all);
   p.merged = calloc(count, 1);
@@ -183,13 +206,15 @@ hdg_fronts *hdg_plan_fronts(const hdg_matrix *matrix, int symmetric, int32_t num
     if (p.merged[best.first] || (best.second >= 0 && p.merged[best.second])) continue;
     ok = merge(&p, next++, (int32_t[2]){best.first, best.second});
   }
+  ok = ok && (!num_shared || close_interface(&p, &next, num_shared, interface));
   if (ok) {
     memmove(p.all, p.all + num_cells, (size_t)(next - num_cells) * sizeof *p.all);
-    *plan = (hdg_fronts){next - num_cells, 0, symmetric, p.all, NULL, p.lists, 0};
+    *plan = (hdg_fronts){next - num_cells, 0, symmetric, p.all, NULL, p.lists, 0,
+                         num_shared ? next - num_cells - 1 : -1};
     p.all = NULL, p.lists = NULL;
     ok = (plan->postorder = malloc(count * sizeof *plan->postorder)) != NULL;
   }
-  if (ok) arrange(plan, cells, p.shared, p.shared + num_cells, cost);
+  if (ok) arrange(plan, cells, p.shared, p.shared + most, cost);
   free(p.all), free(p.merged), free(p.shared), free(p.lists), free(p.heap);
   if (!ok) hdg_free_fronts(plan);
   return ok ? plan : NULL;

@@ -19,7 +19,8 @@ struct hdg_fronts {
   front *fronts;
   int32_t *postorder; /* [front] */
   int32_t *lists;
-  int64_t scratch; /* where the work array is free */
+  int64_t scratch;   /* where the work array is free */
+  int32_t interface; /* the front that only adds up the interface's matrix, or -1 */
 };
 
 /* A front keeps [A11 A12], then A21 unless it is symmetric, then the pivots. */

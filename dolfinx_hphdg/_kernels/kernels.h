@@ -225,19 +225,29 @@ enum { HDG_MULTIPLY, HDG_INVERT_DIAGONAL, HDG_FORWARD, HDG_BACKWARD };
  * b, x: [row] */
 int hdg_relax(const hdg_relaxation *relaxation, int action, const double *b, double *x);
 
-/* A direct solver for a matrix that one rank holds whole. */
+/* Give the first rows of one matrix the values of another, which may have more blocks.
+ * columns: [column of `to`]: its number in `from` */
+void hdg_copy_rows(const hdg_matrix *from, const hdg_matrix *to, const int32_t *columns);
+
+/* A direct solver for the matrix of one rank's cells. It eliminates all mortars but those of the
+ * "interface", which other ranks have too. */
 typedef struct hdg_fronts hdg_fronts;
 
 typedef struct {
   double flops;
   int64_t factors, work; /* the doubles that are kept, and those needed while factoring */
+  int64_t interface;     /* the place among the factors of the interface's matrix; see below */
 } hdg_cost;
 
 /* Returns the plan, or NULL without memory.
- * cells: [mortar][2]: those on its sides, or -1; both -1 to leave it out. It is overwritten.
- * cost:  out, zero at first */
+ * cells:     [mortar][2]: those on its sides; -1 for the boundary, and -2 for another rank; both -1
+ *            to leave it out. It is overwritten.
+ * interface: [count]: the mortars with a -2, in the sequence that their matrix is to have. That
+ *            is dense, its rows are padded to multiples of 8, and if it is symmetric only its upper
+ *            triangle is filled.
+ * cost:      out, zero at first */
 hdg_fronts *hdg_plan_fronts(const hdg_matrix *matrix, int symmetric, int32_t num_cells,
-                            int32_t *cells, hdg_cost *cost);
+                            int32_t *cells, int32_t count, const int32_t *interface, hdg_cost *cost);
 void hdg_free_fronts(hdg_fronts *plan);
 
 typedef struct {
@@ -251,8 +261,24 @@ typedef struct {
  * smallest: out: the least pivot over its row's magnitude; 0 if the factors are unusable */
 int hdg_factor_fronts(const hdg_frontal *frontal, double *work, double *smallest);
 
-/* x: [row]: the right-hand side, and then the solution. Mortars that were left out stay. */
-int hdg_solve_fronts(const hdg_frontal *frontal, int transposed, double *x);
+/* x: [row]. Going up, a right-hand side is condensed to the interface. Going down, the interface's
+ * solution gives the rest. Mortars that were left out stay. */
+int hdg_solve_fronts(const hdg_frontal *frontal, int transposed, int up, double *x);
+
+/* One dense matrix, which its factors overwrite. If it is symmetric, its upper triangle counts. */
+typedef struct {
+  int32_t size, symmetric;
+  int64_t ld;
+  double *a;       /* [size][ld] */
+  int32_t *pivots; /* [size] */
+} hdg_dense;
+
+/* scales:   [3][size]: the rows' magnitudes, and then scratch
+ * smallest: as for hdg_factor_fronts */
+void hdg_factor_dense(const hdg_dense *dense, double *scales, double *smallest);
+
+/* x: [size][columns]: right-hand sides, and then solutions. The transpose takes only one. */
+void hdg_solve_dense(const hdg_dense *dense, int transposed, int32_t columns, double *x);
 
 /* keys:  [count]
  * first: out, [count]: the first position at which each key occurs */

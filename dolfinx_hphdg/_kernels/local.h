@@ -130,12 +130,16 @@ INLINE int is_constant(const double *column, int num_points, ptrdiff_t stride) {
   return 1;
 }
 
+INLINE void local_measure(local *l, int cell) {
+  l->cell = cell;
+  l->t = trace_size(l->space, cell);
+  l->modes = l->space->modes + l->space->cell_degree[cell] * l->space->num_components;
+}
+
 /* Turn to a later cell. */
 static void local_select(local *l, int cell) {
   const hdg_space *space = l->space;
-  l->cell = cell;
-  l->t = trace_size(space, cell);
-  l->modes = space->modes + space->cell_degree[cell] * space->num_components;
+  local_measure(l, cell);
   for (int k = 0; k < l->op->num_tables; k++) {
     const hdg_points *points = l->op->tables[k].points;
     const int end = points->on_sides ? space->side_start[cell + 1] : cell + 1;

@@ -34,6 +34,16 @@ void hdg_add_remote_rows(const hdg_matrix *matrix, int32_t count, const int32_t 
   }
 }
 
+void hdg_copy_rows(const hdg_matrix *from, const hdg_matrix *to, const int32_t *columns) {
+  double *values = to->values;
+  for (int32_t m = 0; m < from->num_mortars; m++)
+    for (const hdg_block *b = row_begin(to, m); b < row_begin(to, m + 1); b++) {
+      const size_t count = (size_t)(b->size * row_count(to, m));
+      memcpy(values, find_block(from, m, columns[b->column]), count * sizeof *values);
+      values += count;
+    }
+}
+
 void hdg_add_diagonal(const hdg_matrix *matrix, const double *diagonal) {
   for (int32_t m = 0; m < matrix->num_mortars; m++) {
     const int n = row_count(matrix, m);

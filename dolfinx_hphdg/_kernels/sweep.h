@@ -1,6 +1,6 @@
 /* The loop over cells: static condensation, recovery and residuals. */
 #pragma once
-#include "eliminate.h"
+#include "lanes.h"
 #include "matrix.h"
 
 static const double NOISE = 3e-14; /* The round-off of a scaled Schur complement at high degrees */
@@ -115,6 +115,12 @@ static void insert_schur(const local *l, const hdg_sweep *sweep) {
   }
 }
 
+static void deliver_schur(const local *l, hdg_sweep *sweep) {
+  measure_schur(l, sweep);
+  for (int k = l->space->num_cell_components; k < l->space->num_components; k++) clean_constant(l, k);
+  insert_schur(l, sweep);
+}
+
 /* cell -= B traces or, if transposed, cell -= C^T traces */
 INLINE void subtract_traces(const local *l, int transposed, const double *traces, double *cell) {
   if (transposed && !l->symmetric)
@@ -201,23 +207,81 @@ static int sweep_cell(local *l, hdg_sweep *sweep) {
   add_traces(l, l->trace_out, sweep->out, 0);
   if (sweep->matrix) {
     schur_complement(l);
-    measure_schur(l, sweep);
-    for (int k = l->space->num_cell_components; k < l->space->num_components; k++)
-      clean_constant(l, k);
-    insert_schur(l, sweep);
+    deliver_schur(l, sweep);
   }
   return HDG_OK;
+}
+
+/* x = the load less the last columns times the traces */
+static void load_lanes(local *l, const hdg_sweep *sweep, lanes *v) {
+  vec *traces = v->left;
+  int has_traces = 0;
+  for (int lane = 0; lane < LANES; lane++) {
+    l->cell = lane_cell(v, lane);
+    const double *from = sweep->load + l->space->cell_offset[l->cell];
+    for (int k = 0; k < l->space->num_cell_components; k++)
+      for (int i = 0; i < l->modes[k]; i++) v->x[l->first[k] + i][lane] = *from++;
+    has_traces |= read_traces(l, sweep->state, l->trace_in);
+    for (int j = 0; j < l->t; j++) traces[j][lane] = l->trace_in[j];
+  }
+  for (int i = 0; i < v->rows; i++) {
+    vec sum = i < l->n ? v->x[i] : (vec){0};
+    for (int j = 0; j < l->t && has_traces; j++) sum -= v->a[i * v->size + l->n + j] * traces[j];
+    v->x[i] = sum;
+  }
+}
+
+/* As `sweep_cell`, for some cells that are alike. Returns whether it could be done. */
+static int sweep_lanes(local *l, hdg_sweep *sweep, lanes *v) {
+  const int recovers = sweep->action == HDG_RECOVER;
+  if (sweep->action == HDG_RESIDUAL || sweep->transposed) return 0;
+  local_measure(l, v->cell);
+  local_arrange(l, sweep, 0, 0);
+  v->size = l->n + l->t, v->rows = recovers ? l->n : v->size;
+  v->sides = l->space->side_start[v->cell + 1] - l->space->side_start[v->cell];
+  if (!assemble_lanes(l, v)) return 0;
+  load_lanes(l, sweep, v);
+  if (!eliminate_lanes(l, v, sweep->matrix ? v->size : l->n)) return 0;
+  if (recovers) substitute_lanes(l, v);
+  l->symmetric = l->op->symmetric;
+  for (int lane = 0; lane < v->count; lane++) {
+    l->cell = v->cell + lane;
+    double *to = sweep->out + l->space->cell_offset[l->cell];
+    for (int k = 0; k < l->space->num_cell_components && recovers; k++)
+      for (int i = 0; i < l->modes[k]; i++) *to++ = v->x[l->first[k] + i][lane];
+    if (recovers) continue;
+    for (int i = 0; i < l->t; i++) l->trace_out[i] = v->x[l->n + i][lane];
+    add_traces(l, l->trace_out, sweep->out, 0);
+    if (!sweep->matrix) continue;
+    const vec *d = v->a + l->n * v->size + l->n;
+    for (int i = 0; i < l->t; i++)
+      for (int j = 0; j < l->t; j++)
+        l->schur[i * padded(l->t) + j] = d[l->symmetric && j < i ? j * v->size + i : i * v->size + j][lane];
+    deliver_schur(l, sweep);
+  }
+  for (int k = 0; k < l->op->num_tables; k++) l->cursor_end[k] = end_of_items(l, v, k);
+  return 1;
 }
 
 static int run_sweep(const hdg_space *space, const hdg_operator *op, hdg_sweep *sweep) {
   local l;
   int status = local_create(&l, space, op);
   if (status) return status;
-  for (int cell = 0; cell < space->num_cells && !status; cell++) {
-    local_select(&l, cell);
-    status = sweep_cell(&l, sweep);
-    sweep->failed_cell = cell;
+  int columns = 0;
+  for (int k = 0; k < op->num_tables; k++) columns = MAX(columns, op->tables[k].num_columns);
+  const size_t square = MOST_IN_LANES * MOST_IN_LANES;
+  lanes v = {.a = aligned_alloc(64, (2 * square + (size_t)padded(MOST_IN_LANES + columns)) * sizeof(vec))};
+  if (!v.a) return local_destroy(&l), HDG_NO_MEMORY;
+  v.left = v.a + square, v.right = v.left + square / 2, v.x = v.left + square, v.columns = v.x + MOST_IN_LANES;
+  for (; v.cell < space->num_cells && !status; v.cell += v.count) {
+    v.count = count_alike(space, op, v.cell);
+    if (2 * v.count > LANES && sweep_lanes(&l, sweep, &v)) continue;
+    for (int k = 0; k < v.count && !status; k++) {
+      local_select(&l, sweep->failed_cell = v.cell + k);
+      status = sweep_cell(&l, sweep);
+    }
   }
+  free(v.a);
   local_destroy(&l);
   return status;
 }

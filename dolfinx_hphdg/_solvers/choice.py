@@ -8,8 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import log10
 
-from .._base.memory import usable_memory
-from .._base.parallel import anywhere
+from .._base.memory import sum_on_machine, usable_memory
+from .._base.parallel import anywhere, largest
 from . import methods
 from .frontal import Frontal
 from .matrix import TraceMatrix
@@ -22,6 +22,9 @@ _SETUP, _SETUP_DIGITS = 5e-3, 2  # An iteration's set-up, in seconds and in digi
 # than iterating
 _PLANNED_UP_TO = {1: float("inf"), 2: 120_000, 3: 100_000}
 _MUMPS_UP_TO = {1: float("inf"), 2: 30_000, 3: 5_000}
+# The frontal solver gives each front to one rank. MUMPS shares large ones out, which pays from so
+# many ranks on, and where those between the ranks take so many operations and half of all.
+_MOST_RANKS, _SERIAL = 16, 1e11
 _MAX_ANISOTROPY = 100  # Iterations grow with its root, and above this factoring is faster.
 _STRETCHED = {1: 10, 2: 10, 3: 25}  # A cube on a cell's diameter over the cell, at an aspect of 10
 _ONE_WAY = 0.9  # The asymmetry of pure transport is 1.
@@ -56,17 +59,21 @@ def choose(
     is_small = space.num_dofs <= _MUMPS_UP_TO[dim]
     choice = Choice(methods.direct) if is_small else _iteration(trace, anisotropy)
     must_factor = choice.method is methods.direct
-    if (
-        not plain
-        or space.comm.size > 1
-        or not (must_factor or space.num_dofs <= _PLANNED_UP_TO[dim])
-    ):
+    is_planned = must_factor or space.num_dofs <= _PLANNED_UP_TO[dim]
+    if not plain or space.comm.size > _MOST_RANKS or not is_planned:
         return choice
     frontal = Frontal(trace)
-    factoring = frontal.flops * _FLOP + frontal.doubles * _FACTOR_ENTRY
+    factoring = frontal.flops * _FLOP + largest(space.comm, frontal.doubles) * _FACTOR_ENTRY
     digits = (_SETUP_DIGITS - log10(tolerance)) * (1 + choice.is_trial)
-    iterating = _SETUP + len(trace.members["values"]) * _DIGIT[dim] * digits
-    if 8 * frontal.doubles < usable_memory() / 2 and (must_factor or factoring < iterating):
+    iterating = _SETUP + largest(space.comm, len(trace.members["values"])) * _DIGIT[dim] * digits
+    fits = not anywhere(
+        space.comm, 16 * sum_on_machine(space.comm, frontal.doubles) > usable_memory()
+    )
+    if (
+        fits
+        and frontal.serial_flops < max(frontal.flops / 2, _SERIAL)
+        and (must_factor or factoring < iterating)
+    ):
         return Choice(methods.direct, frontal)
     return choice
 

@@ -1,54 +1,87 @@
-"""A direct solver for a trace matrix on one rank, which goes on condensing: clusters of cells are
-merged two at a time. It works on whole mortars, and so is several times as fast as MUMPS."""
+"""A direct solver that goes on condensing: clusters of cells are merged two at a time, and then the
+ranks. It works on whole mortars, and so is several times as fast as MUMPS."""
 
 from functools import cached_property
 
 import numpy as np
 
-from .._base.arrays import Array, aligned
+from .._base.arrays import Array, aligned, ranges
+from .._base.parallel import anywhere, collective, largest
 from .._kernels import Struct, call, ffi, lib
+from .interface import Interface
 from .matrix import TraceMatrix
 
 _HEALTHY = 1e-8  # A smaller scaled pivot needs MUMPS's pivoting, and the checks for lost digits.
 _ROUND_OFF = 1e-13  # The backward error at which refinement stops
 _REFINEMENTS = 3
+_BOUNDARY, _OTHER_RANK = -1, -2
 
 
 class Frontal:
-    """The plan, and from the first solve on the factors.
+    """The plan, and from the first solve on the factors. All is collective.
 
     Attributes:
-        flops, doubles: What factoring will cost.
+        flops, serial_flops: What factoring will take in turn, and of that between the ranks.
+        doubles: What it needs on this rank.
     """
 
     def __init__(self, trace: TraceMatrix) -> None:
-        skeleton, self._trace, self._matrix = trace.space.skeleton, trace, trace.struct()
-        cells = np.append(skeleton.side_cell, np.int32(-1))[skeleton.mortar_sides]
-        cells[np.logical_and.reduceat(trace.fixed, trace.members["row_offset"][:-1])] = -1
-        cost, count = Struct("hdg_cost"), trace.space.forest.num_cells
-        plan = call("hdg_plan_fronts", self._matrix, trace.symmetric, count, cells, cost)
-        if not plan:
-            raise MemoryError("No memory is left to plan the direct solver. Coarsen the mesh.")
-        self._plan, self._cost = ffi.gc(plan, lib.hdg_free_fronts), cost
-        self.flops, self.doubles = cost.c.flops, cost.c.factors + cost.c.work
+        skeleton, comm = trace.space.skeleton, trace.space.comm
+        self._trace, self._local = trace, trace.local_pattern()
+        self._offsets = offsets = self._local.members["row_offset"]
+        cells = np.append(skeleton.side_cell, np.int32(_BOUNDARY))[skeleton.mortar_sides]
+        cells[skeleton.shared, 1] = _OTHER_RANK
+        cells[np.logical_and.reduceat(trace.local_fixed, offsets[:-1])] = _BOUNDARY
+        shared = np.flatnonzero(cells[:, 1] == _OTHER_RANK).astype(np.int32)
+        shared = shared[np.argsort(trace.first_columns[shared])]
+        sizes, self._cost = np.diff(offsets)[shared], Struct("hdg_cost")
+        mesh = trace.space.forest.num_cells, cells, len(shared), shared
+        with collective(comm):
+            plan = call("hdg_plan_fronts", self._local.struct(), trace.symmetric, *mesh, self._cost)
+            if not plan:
+                raise MemoryError("No memory is left to plan the direct solver. Coarsen the mesh.")
+        self._plan, cost = ffi.gc(plan, lib.hdg_free_fronts), self._cost.c
+        self._shared = ranges(offsets[shared], sizes)
+        self._interface = Interface(
+            comm, ranges(trace.first_columns[shared], sizes), trace.symmetric
+        )
+        self.serial_flops = self._interface.flops
+        self.flops = largest(comm, cost.flops) + self.serial_flops
+        self.doubles = cost.factors + cost.work + self._interface.doubles
 
     def solve(self, rhs: Array, transposed: bool) -> Array | None:
         """The solution for data that are zero where fixed; None if it could not be trusted."""
         if self._factors is None:
             return None
-        x, residual, magnitude = np.zeros(len(rhs)), rhs.copy(), self._trace.magnitude
+        space, magnitude = self._trace.space, self._trace.magnitude
+        (x, step), residual = np.zeros((2, self._offsets[-1])), rhs
         for _ in range(_REFINEMENTS):
-            call("hdg_solve_fronts", self._factors, transposed, residual)
-            x += residual
-            residual = rhs - self._trace.multiply(x, transposed)
-            if np.max(np.abs(residual) / magnitude) <= _ROUND_OFF * np.max(np.abs(x)):
-                return x
+            step[: len(rhs)], step[len(rhs) :] = residual, 0
+            call("hdg_solve_fronts", self._factors, transposed, True, step)
+            step[self._shared] = self._interface.solve(step[self._shared], transposed)
+            call("hdg_solve_fronts", self._factors, transposed, False, step)
+            x += step
+            product = self._local.multiply(x, transposed)
+            space.skeleton.combine(product, np.add, self._offsets)
+            residual = rhs - product[: len(rhs)]
+            allowed = _ROUND_OFF * largest(space.comm, np.abs(x)) * magnitude
+            if not anywhere(space.comm, ~(np.abs(residual) <= allowed)):
+                return x[: len(rhs)]
         return None
 
     @cached_property
     def _factors(self) -> Struct | None:
-        members = {"matrix": self._matrix, "plan": self._plan, "magnitude": self._trace.magnitude}
-        frontal = Struct("hdg_frontal", factors=aligned(self._cost.c.factors), **members)
-        smallest = np.zeros(1)
-        call("hdg_factor_fronts", frontal, aligned(self._cost.c.work), smallest)
-        return frontal if smallest[0] >= _HEALTHY else None
+        trace, cost, smallest = self._trace, self._cost.c, np.zeros(1)
+        with collective(trace.space.comm):
+            trace.fill_local(self._local)
+            members = {"matrix": self._local.struct(), "magnitude": trace.local_magnitude}
+            factors = aligned(cost.factors)
+            frontal = Struct("hdg_frontal", plan=self._plan, factors=factors, **members)
+            call("hdg_factor_fronts", frontal, aligned(cost.work), smallest)
+        if anywhere(trace.space.comm, not smallest[0] >= _HEALTHY):
+            return None
+        count = len(self._shared)
+        width = -(-count // 8) * 8
+        matrix = factors[cost.interface :][: count * width].reshape(count, width)[:, :count]
+        least = self._interface.factor(matrix, trace.local_magnitude[self._shared] / 2)
+        return None if anywhere(trace.space.comm, not least >= _HEALTHY) else frontal

@@ -1,7 +1,6 @@
 """The distributed trace matrix, stored as a dense block for each pair of mortars."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,7 +10,9 @@ from .._base.memory import sum_on_machine, usable_memory
 from .._base.parallel import Router, collective, largest
 from .._condensation.local import LocalOperator
 from .._condensation.space import Space
-from .._kernels import BLOCK, Struct, call, lib
+from .._kernels import BLOCK, call
+from .._mesh.skeleton import Skeleton
+from .block_rows import BlockRows
 
 _MOST = np.iinfo(np.int32).max
 _SYMMETRIC = 1e-11  # An asymmetry that the elimination's round-off can cause
@@ -35,15 +36,23 @@ def check_size(space: Space) -> None:
             )
 
 
-class TraceMatrix:
+def _sides_beside_ghosts(skeleton: Skeleton) -> tuple[Array, Array]:
+    """For the cell at each mortar that another rank owns: how many sides it has, and which."""
+    cells = skeleton.side_cell[skeleton.mortar_sides[skeleton.num_owned :, 0]]
+    counts = skeleton.side_start[cells + 1] - skeleton.side_start[cells]
+    return counts, ranges(skeleton.side_start[cells], counts)
+
+
+class TraceMatrix(BlockRows):
     """Exactly preallocated; `fill` gives it its values. Its arrays are over the owned rows.
 
     Attributes:
         fixed: Whether a Dirichlet condition sets the unknown. Its row and column are diagonal.
         magnitude: About the largest entry of each row.
+        local_fixed, local_magnitude: The same two, with the other ranks' mortars on this one.
         asymmetry: The largest relative one in a cell, which grows with the cell's Péclet number.
         side_stiffness: About the largest entry that each side adds to its first row.
-        members: Those of ``hdg_matrix``.
+        first_columns: The global number of the first unknown of each mortar on this rank.
     """
 
     magnitude: Array
@@ -52,7 +61,7 @@ class TraceMatrix:
     def __init__(self, space: Space, fixed: Array) -> None:
         skeleton, comm, owned = space.skeleton, space.comm, space.skeleton.num_owned
         row_offset = space.mortar_offset[: owned + 1] - space.traces.start
-        self.space, self.fixed, self._local_fixed = space, fixed[: row_offset[-1]], fixed
+        self.space, self.fixed, self.local_fixed = space, fixed[: row_offset[-1]], fixed
         self.side_stiffness = np.empty(len(skeleton.side_cell))
         self.sizes = ((int(row_offset[-1]), space.num_dofs),) * 2
         mortars = np.zeros((skeleton.num_mortars, 2), dtype=np.int32)
@@ -63,9 +72,8 @@ class TraceMatrix:
 
         # A cell's rows for a mortar that another rank owns will travel there as one dense array.
         owners = skeleton.mortar_rank[owned:]
-        cells = skeleton.side_cell[skeleton.mortar_sides[owned:, 0]]
-        counts = skeleton.side_start[cells + 1] - skeleton.side_start[cells]
-        blocks = self._side_blocks[ranges(skeleton.side_start[cells], counts)]
+        counts, sides = _sides_beside_ghosts(skeleton)
+        blocks = self._side_blocks[sides]
         self._remote_sizes = mortars[owned:, 1] * np.diff(
             offsets_of(blocks["size"])[offsets_of(counts)]
         )
@@ -77,50 +85,34 @@ class TraceMatrix:
         elements = np.append(skeleton.side_cell, np.int32(-1))[skeleton.mortar_sides[:owned]]
         elements[rows, 1] = len(space.degrees) + np.arange(len(rows))
         start = np.append(skeleton.side_start[:-1], len(self._side_blocks) + self._remote[2])
-        room = np.sum(np.diff(skeleton.side_start).astype(np.int64) ** 2) + len(blocks)
-        self.members: dict[str, Any] = {
-            "first_row": space.first_dof,
-            "num_rows": row_offset[-1],
-            "num_mortars": owned,
-            "row_offset": row_offset,
-            "block_start": np.empty(owned + 1, dtype=np.int64),
-            "value_start": np.empty(owned + 1, dtype=np.int64),
-            "blocks": np.empty(room, dtype=BLOCK),
-        }
-        call("hdg_pattern", self.struct(), elements, start, np.append(self._side_blocks, blocks))
-        self.members["values"] = np.zeros(self.members["value_start"][-1])
-
-    def struct(self, **changes: Any) -> Struct:
-        """The C view."""
-        return Struct("hdg_matrix", **(self.members | changes))
+        blocks = np.append(self._side_blocks, blocks)
+        super().__init__(space.first_dof, row_offset, elements, start, blocks)
+        self.first_columns = mortars[:, 0].copy()
 
     def fill(self, local: LocalOperator, load: Array, state: Array) -> Array:
         """Add up the Schur complements. Returns what `local.condense` does, from the same sweep."""
         space, skeleton = self.space, self.space.skeleton
         remote_rows, magnitude = (
             np.empty(self._remote_sizes.sum()),
-            np.zeros(len(self._local_fixed)),
+            np.zeros(len(self.local_fixed)),
         )
         rhs, asymmetry = local.condense(
             load,
             state,
             matrix=self.struct(),
             side_blocks=self._side_blocks,
-            fixed=self._local_fixed,
+            fixed=self.local_fixed,
             remote_rows=remote_rows,
             remote_offset=offsets_of(self._remote_sizes),
             magnitude=magnitude,
             side_stiffness=self.side_stiffness,
         )
         owners = np.repeat(skeleton.mortar_rank[skeleton.num_owned :], self._remote_sizes)
-        call(
-            "hdg_add_remote_rows",
-            self.struct(),
-            *self._remote,
-            Router(space.comm, owners).send(remote_rows),
-        )
+        self._sent, self._received = remote_rows, Router(space.comm, owners).send(remote_rows)
+        call("hdg_add_remote_rows", self.struct(), *self._remote, self._received)
         skeleton.combine(magnitude, np.add, space.mortar_offset - space.traces.start)
-        self.magnitude = np.where(magnitude > 0, magnitude, 1)[: len(self.fixed)]
+        self.local_magnitude = np.where(magnitude > 0, magnitude, 1)
+        self.magnitude = self.local_magnitude[: len(self.fixed)]
         self.asymmetry = largest(space.comm, asymmetry)
         del self._side_blocks
         return rhs
@@ -139,27 +131,34 @@ class TraceMatrix:
         """Add to the diagonal."""
         call("hdg_add_diagonal", self.struct(), diagonal)
 
-    def oriented(self, transposed: bool) -> Struct:
-        """The C view of the matrix, or of its transpose in the owned columns."""
-        return self._transpose if transposed else self.struct()
+    def local_pattern(self) -> BlockRows:
+        """Room for the sum over this rank's cells alone, in the numbering of its own mortars."""
+        skeleton = self.space.skeleton
+        if len(skeleton.shared) == 0 and self.space.first_dof == 0:
+            return self
+        elements = np.append(skeleton.side_cell, np.int32(-1))[skeleton.mortar_sides]
+        offsets = self.space.mortar_offset - self.space.traces.start
+        start = skeleton.side_start.astype(np.int64)
+        return BlockRows(0, offsets, elements, start, self._local_blocks(skeleton.side_mortar))
 
-    @cached_property
-    def _transpose(self) -> Struct:
-        values = np.zeros_like(self.members["values"])
-        call("hdg_transpose", self.struct(), values)
-        return self.struct(values=values)
+    def fill_local(self, local: BlockRows) -> None:
+        """Give values to what `local_pattern` made."""
+        if local is self:
+            return
+        skeleton, sizes = self.space.skeleton, np.diff(self.space.mortar_offset)
+        own = self.struct(values=self.members["values"].copy())
+        call("hdg_add_remote_rows", own, *self._remote, -self._received)
+        columns = ranges(self.first_columns, sizes).astype(np.int32)
+        call("hdg_copy_rows", own, local.struct(), columns)
+        ghosts = np.arange(skeleton.num_owned, skeleton.num_mortars, dtype=np.int32)
+        counts, sides = _sides_beside_ghosts(skeleton)
+        blocks = offsets_of(counts), self._local_blocks(skeleton.side_mortar[sides])
+        call("hdg_add_remote_rows", local.struct(), len(ghosts), ghosts, *blocks, self._sent)
 
-    @cached_property
-    def max_rows(self) -> int:
-        """Those of the largest owned mortar."""
-        return int(np.diff(self.members["row_offset"]).max(initial=0))
-
-    def multiply(self, x: Array, transposed: bool) -> Array:
-        """The product with the owned columns."""
-        out = np.empty(len(x))
-        rows = Struct("hdg_relaxation", matrix=self.oriented(transposed), max_rows=self.max_rows)
-        call("hdg_relax", rows, lib.HDG_MULTIPLY, x, out)
-        return out
+    def _local_blocks(self, mortars: Array) -> Array:
+        blocks, offsets = np.empty(len(mortars), dtype=BLOCK), self.space.mortar_offset
+        blocks["column"], blocks["size"] = offsets[mortars] - offsets[0], np.diff(offsets)[mortars]
+        return blocks
 
     def aij(self, transposed: bool) -> PETSc.Mat:
         """A copy in PETSc's format."""

@@ -86,6 +86,7 @@ def test_solvers_agree(options):
 
 @pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "hexahedron"])
 @pytest.mark.parametrize("create", [exact.poisson, exact.convection_diffusion, exact.advection])
+@pytest.mark.parallel(3, 4)
 def test_the_frontal_solver_agrees_with_mumps(create, cell):
     mesh = scrambled(cell, 2 if cell == "hexahedron" else 5)
     hp, found = random_hp(mesh, 1, (1, 3), 2), []

@@ -1,0 +1,59 @@
+"""Rows of a matrix, stored as a dense block for each pair of mortars."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._kernels import BLOCK, Struct, call, lib
+
+
+class BlockRows:
+    """Exactly preallocated, and zero at first. ``hdg_pattern`` describes the arguments.
+
+    Attributes:
+        members: Those of ``hdg_matrix``.
+    """
+
+    def __init__(
+        self, first_row: int, row_offset: Array, elements: Array, start: Array, blocks: Array
+    ) -> None:
+        count, room = len(elements), np.append(np.diff(start), 0)[elements].sum()
+        self.members: dict[str, Any] = {
+            "first_row": first_row,
+            "num_rows": row_offset[-1],
+            "num_mortars": count,
+            "row_offset": row_offset,
+            "block_start": np.empty(count + 1, dtype=np.int64),
+            "value_start": np.empty(count + 1, dtype=np.int64),
+            "blocks": np.empty(room, dtype=BLOCK),
+        }
+        call("hdg_pattern", self.struct(), elements, start, blocks)
+        self.members["values"] = np.zeros(self.members["value_start"][-1])
+
+    def struct(self, **changes: Any) -> Struct:
+        """The C view."""
+        return Struct("hdg_matrix", **(self.members | changes))
+
+    def oriented(self, transposed: bool) -> Struct:
+        """The C view of the matrix, or of its transpose in the owned columns."""
+        return self._transpose if transposed else self.struct()
+
+    @cached_property
+    def _transpose(self) -> Struct:
+        values = np.zeros_like(self.members["values"])
+        call("hdg_transpose", self.struct(), values)
+        return self.struct(values=values)
+
+    @cached_property
+    def max_rows(self) -> int:
+        """Those of the largest mortar."""
+        return int(np.diff(self.members["row_offset"]).max(initial=0))
+
+    def multiply(self, x: Array, transposed: bool) -> Array:
+        """The product with the owned columns."""
+        out = np.empty(len(x))
+        rows = Struct("hdg_relaxation", matrix=self.oriented(transposed), max_rows=self.max_rows)
+        call("hdg_relax", rows, lib.HDG_MULTIPLY, x, out)
+        return out
