@@ -78,6 +78,17 @@ def test_the_papers_method(create, points):
 
 
 @pytest.mark.parametrize(
+    ("approach", "sizes"),
+    [("jump", [168, 224, 280, 327, 586]), ("adjoint", [168, 207, 258, 309, 512])],
+)
+def test_the_papers_method_takes_the_released_steps(approach, sizes):
+    result, _ = experiment.run(
+        more_problems.layers("upwind"), approach, max_cycles=5, progress=False
+    )
+    assert [cycle.num_dofs for cycle in result.history] == sizes
+
+
+@pytest.mark.parametrize(
     ("create", "atol"),
     [
         (e1_corner.create, 1e-5),

@@ -73,6 +73,8 @@ class Loop:
     def run(self, forest: Forest, degrees: Array) -> str:
         """Returns the reason for stopping."""
         self._is_default = self.indicator is None and self.strategy is None
+        quadrature = replace(self.model.quadrature, off_edges=self._is_default)
+        self.model = replace(self.model, quadrature=quadrature)
         self._estimator = Estimator(by_history=not self._is_default)
         self._steering = Steering(self.model.formulation.layout, self.limits, self.refinement)
         self._guesses = self._is_default and self.goal is None and self.limits.has_tolerance
@@ -117,10 +119,9 @@ class Loop:
 
     def _checked(self, current: Approximation, trend: Trend, guess: Estimate | None) -> Next | str:
         enrichment, survey, estimate = self._check(current, trend, guess)
-        indicators, reason = (
-            (self.indicator or weighted_residuals)(enrichment),
-            self._reason_to_end(estimate),
-        )
+        indicators, reason = survey.shares, self._reason_to_end(estimate)
+        if survey.has_adjoint:
+            indicators = (self.indicator or weighted_residuals)(enrichment)
         adjoint = None if self.goal is None else enrichment.adjoint_u()
         self._estimator.remember(enrichment, estimate)
         self._finish(
@@ -172,7 +173,12 @@ class Loop:
         quadrature = replace(self.model.quadrature, dense=dense, probed=probed)
         model = replace(self.model, quadrature=quadrature, tolerance=_CORRECTED * self._is_default)
         enrichment = Enrichment.of(model, current, self.goal)
-        survey = Survey.of_enrichment(enrichment, trend)
+
+        def suffices(survey: Survey) -> bool:
+            estimate = self._is_default and self._estimator.estimate(enrichment, survey)
+            return bool(estimate and self.limits.are_met_by(estimate))
+
+        survey = Survey.of_enrichment(enrichment, trend, suffices)
         return enrichment, survey, self._estimator.estimate(enrichment, survey)
 
     def _reason_to_end(self, estimate: Estimate) -> str | None:

@@ -1,11 +1,12 @@
 """Where the error is, from one solve or from a cycle with enrichment."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.arrays import TINY, Array
-from .._base.parallel import all_reduce
+from .._base.parallel import all_reduce, largest
 from .._mesh.grading import bordering
 from .._problem.approximation import Approximation
 from .._reference.entities import entities
@@ -36,6 +37,7 @@ class Survey:
         afar: What a singularity in the cell does to the rest of the domain.
         layers: [side]: what lies in layers that are too thin for the cell.
         ratios: [side]: see `layer_ratios`.
+        has_adjoint: Whether that has told which cells cause the error.
         dual: With a goal, the tails of the adjoint solution.
         is_cut: With a goal, the cells whose share comes from integrating its weight.
     """
@@ -47,6 +49,7 @@ class Survey:
     afar: Array
     layers: Array
     ratios: Array
+    has_adjoint: bool = False
     dual: Tails | None = None
     is_cut: Array | None = None
 
@@ -59,16 +62,24 @@ class Survey:
         return Survey(approximation, trend, tails, own, 0 * own, layers, ratios)
 
     @staticmethod
-    def of_enrichment(enrichment: Enrichment, trend: Trend) -> "Survey":
-        """What enrichment adds, scaled up to what it would not have removed."""
+    def of_enrichment(
+        enrichment: Enrichment, trend: Trend, suffices: Callable[["Survey"], bool]
+    ) -> "Survey":
+        """What enrichment adds, scaled up to what it would not have removed.
+
+        Without a goal, the adjoint is spared if the worst that it could show `suffices`.
+        """
         current, tails = enrichment.current, Tails.of(enrichment.enriched, trend.angles)
-        sizes, ratios = np.abs(enrichment.contributions), layer_ratios(current)
+        ratios = layer_ratios(current)
         is_transported = _is_transported(current, ratios)
         # In a flow it takes a few splits until the cells show what they do.
         is_seen = (trend.halvings > 0.5) & (current.forest.leaves.depths > 2 * is_transported)
         factors = _amplification(tails, trend, is_seen, current.space.degrees)
         if enrichment.goal is not None:
-            dual = Tails.of(enrichment.adjoint, trend.angles)
+            sizes, dual = (
+                np.abs(enrichment.contributions),
+                Tails.of(enrichment.adjoint, trend.angles),
+            )
             is_slow = np.minimum(tails.roughness, dual.roughness).max(axis=1) > ROUGH
             is_cut = enrichment.hidden() & (dual.roughness.max(axis=1) > _PLAIN)
             afar = sizes * (factors - 1) * (is_slow | tails.foci.any(axis=1))
@@ -78,16 +89,21 @@ class Survey:
             is_few = spread**2 < _MANY * peaks
             afar += (_CHANCE_IN_FEW if is_few else _CHANCE) * squares / np.sqrt(spread + TINY)
             return Survey(
-                current, trend, tails, sizes, afar, enrichment.layers, ratios, dual, is_cut
+                current, trend, tails, sizes, afar, enrichment.layers, ratios, True, dual, is_cut
             )
         # What changes in a cell's lower modes has come from elsewhere. The adjoint says from where.
-        low, high = enrichment.changes
-        acting = np.maximum(sizes - high, 0)
-        summed, arrived = all_reduce(current.space.comm, [acting.sum(), low.sum()])
+        (low, high), comm = enrichment.changes, current.space.comm
         factors *= np.where(is_transported, _SMEARING, 1)
-        afar = acting * factors**2 * arrived / max(summed, TINY)
         beyond, layers = _with_layers(enrichment.enriched, tails, enrichment.layers, ratios)
-        return Survey(current, trend, tails, high + beyond, afar, layers, ratios)
+        afar = low * largest(comm, factors) ** 2
+        worst = Survey(current, trend, tails, high + beyond, afar, layers, ratios)
+        if all_reduce(comm, np.sum(worst.shares - 2 * afar)) > 0 and suffices(worst):
+            return worst
+        acting = np.maximum(np.abs(enrichment.contributions) - high, 0)
+        summed, arrived = all_reduce(comm, [acting.sum(), low.sum()])
+        return replace(
+            worst, afar=acting * factors**2 * arrived / max(summed, TINY), has_adjoint=True
+        )
 
     @property
     def is_transported(self) -> Array:

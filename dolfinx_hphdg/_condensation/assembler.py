@@ -33,6 +33,7 @@ class Quadrature:
         dense: Whether to sample varying data at some `_DENSE_POINTS` across the domain, however
             coarse the mesh, so that narrow features show.
         extra: What to add to every order.
+        off_edges: Whether to avoid the rules that put weight next to a triangle's edges.
         probed: With `dense`, the cells in which a load that converges slowly gets many more points.
     """
 
@@ -40,6 +41,7 @@ class Quadrature:
     dense: bool = False
     extra: int = 0
     probed: Array | None = None
+    off_edges: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,7 @@ class Assembler:
                 carried = by_item(self.sampler.carried_degrees(kernel)[0])
                 beyond = np.maximum(beyond, np.maximum(carried, 2 * (carried - degrees)))
             orders = 2 * degrees + beyond + 2 * (forest.geometry.degree - 1)
-            if forest.cell.name == "triangle" and not domain.on_sides:
+            if self.quadrature.off_edges and forest.cell.name == "triangle" and not domain.on_sides:
                 orders = orders + 2 * ((orders == _HUGGING[0]) | (orders == _HUGGING[1]))
         exact = orders = orders + self.quadrature.extra
         items = np.arange(len(orders))[: 1 if bilinear and kernel.is_uniform else None]

@@ -3,12 +3,16 @@
 #include "lu.h"
 #include "matrix.h"
 
+enum { AHEAD = 1024 }; /* The doubles to fetch ahead, since a row is read in several passes */
+
 /* sums += the first `lanes` rows of a block, stored by columns of length n, times x. The columns are
  * read from the first with a `step` of 1, and from the last with -1. */
 INLINE void add_columns(vec sums[2], const int step, int lanes, int n, int columns,
                         const double *values, const double *x) {
   int j = step > 0 ? 0 : columns - 1;
   for (; columns >= 2; columns -= 2, j += 2 * step) {
+    __builtin_prefetch(values + j * n + step * AHEAD);
+    __builtin_prefetch(values + (j + step) * n + step * AHEAD);
     sums[0] += load_first(values + j * n, lanes) * x[j];
     sums[1] += load_first(values + (j + step) * n, lanes) * x[j + step];
   }
@@ -98,6 +102,7 @@ INLINE void relax_few_rows(const int n, const hdg_relaxation *r, int action, int
     const hdg_block *k = row_begin(a, m) + (back ? count - 1 - block : block);
     const double *values = back ? next - k->size * n : next;
     next = back ? values : values + k->size * n;
+    for (int j = 0; j < n * n; j += 8) __builtin_prefetch(values + j + (back ? -AHEAD : AHEAD));
     if (!is_owned(a, k)) continue;
     const double *part = in + (k->column - a->first_row);
     double sum[4] = {0};

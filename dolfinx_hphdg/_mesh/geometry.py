@@ -149,7 +149,8 @@ def read_nodes(mesh: Mesh) -> Array:
 
 
 def _monomials(t: Array, exponents: Array) -> Array:
-    return np.prod(t**exponents, axis=-1)
+    powers = np.cumprod([np.ones_like(t[:, 0].T), *[t[:, 0].T] * exponents.max()], axis=0)
+    return np.prod(powers[exponents, np.arange(t.shape[2])], axis=1).T
 
 
 @cache

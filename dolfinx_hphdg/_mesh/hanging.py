@@ -83,7 +83,9 @@ def _links(geometry: Geometry, skeleton: Skeleton, names: Array) -> _Links:
         geometry.vertices[cells, vertices[:, 1]],
     )
     middles = (origins + far) / 2
-    bent = np.flatnonzero(~geometry.affine[cells])
+    # A multilinear cell has straight edges, but its faces' diagonals bend.
+    is_diagonal = np.tile(pairs.sum(axis=1) == 3, len(sides)) & (not cell.is_simplex)
+    bent = np.flatnonzero(~geometry.affine[cells] & (is_diagonal | (geometry.degree > 1)))
     middles[bent] = geometry.push_forward(cells[bent], cell.vertices[vertices[bent]].mean(axis=1))[
         0
     ]
@@ -95,7 +97,7 @@ def _links(geometry: Geometry, skeleton: Skeleton, names: Array) -> _Links:
         origins,
         np.stack([middles, far], axis=1) - origins[:, None],
         tolerances + 4 * EPSILON * np.abs(far).max(axis=1),
-        np.tile(pairs.sum(axis=1) == 3, len(sides)) & (not cell.is_simplex),
+        is_diagonal,
     )
     router = Router(skeleton.comm, scramble(links.ends[:, 0]) % np.uint64(skeleton.comm.size))
     links = _Links(*map(router.send, links))

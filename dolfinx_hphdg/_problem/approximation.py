@@ -73,7 +73,7 @@ class Approximation:
         components = self.space.layout.fields[position].components
         error = Known(mesh, components) - as_data(mesh, exact, name, components.shape)
         kernel = compile_values(mesh.topology.dim, [ufl.inner(error, error)], name)
-        quadrature = Quadrature(dense=self.quadrature.dense, extra=_ERROR_ORDER)
+        quadrature = Quadrature(dense=self.quadrature.dense, extra=_ERROR_ORDER, off_edges=True)
         squares = Assembler(self.space, self._sampler(), quadrature).integrals(
             Domain(False), kernel
         )

@@ -23,6 +23,7 @@ _DIRECT_COARSE_UP_TO = {1: np.inf, 2: 80_000, 3: 4_000}  # Divided by the number
 _ROUND_OFF_UP_TO = 80_000  # Unknowns for which the last digits take a fraction of a second
 _WORTH_SAVING = 40_000  # Unknowns in 3D from which stopping early saves noticeable time
 _PLAIN_KRYLOV = ("cg", "gmres", "fgmres", "bcgs", "richardson", "preonly")
+PATIENCE = 10_000  # Iterations, where no other solver would take over
 _SHIFT = 1e-12  # Well above round-off, and below the eigenvalues that matter
 _DIFFUSIVE = 5  # About the domain's Péclet number, above which aggregation stops converging
 
@@ -84,7 +85,7 @@ def _mumps(trace: TraceMatrix) -> Options:
 def krylov(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """For a preconditioner of the user's."""
     ksp.setOperators(trace.aij(transposed))
-    return _iteration(trace, 10_000) | {"ksp_rtol": 1e-13}
+    return _iteration(trace, PATIENCE) | {"ksp_rtol": 1e-13}
 
 
 def _iteration(trace: TraceMatrix, limit: int) -> Options:
@@ -113,7 +114,7 @@ def open_multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Opti
     sweeps = _prefixed("mg_levels_", _sweep("symmetric")) | _prefixed(
         "mg_levels_up_", _sweep("symmetric")
     )
-    return _two_levels(ksp, trace, transposed) | sweeps | {"ksp_max_it": 10_000}
+    return _two_levels(ksp, trace, transposed) | sweeps | {"ksp_max_it": PATIENCE}
 
 
 def _two_levels(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:

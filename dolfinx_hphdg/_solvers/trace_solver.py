@@ -67,6 +67,7 @@ class TraceSolver:
             self._choose()
         else:
             self._take(Choice(methods.for_options(self._user)))
+            self._user.setdefault("ksp_max_it", methods.PATIENCE)
         self._solvers: dict[bool, CheckedKSP] = {}
         self.iterations = 0
 

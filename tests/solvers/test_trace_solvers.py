@@ -354,3 +354,17 @@ def test_kept_cell_factors_give_the_same_answers():
     assert result.corrected_value == pytest.approx(
         problem.solve(degrees + 1).integrate(goal), abs=1e-12
     )
+
+
+@pytest.mark.parallel(2, 3, 4)
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "hexahedron"])
+@pytest.mark.parametrize("options", [None, {"pc_type": "mg", "ksp_rtol": 1e-12}])
+def test_solvers_hold_on_thin_cells_with_hanging_nodes_and_mixed_degrees(cell, options):
+    mesh = unit(cell, 2)
+    u, hp = exact.polynomial(mesh, 2), random_hp(mesh, 2, (2, 3), 1)
+    for _ in range(8):
+        at_wall = np.isclose(hp.mesh.geometry.x[hp.mesh.geometry.dofmaps[0], 0], 0).any(axis=1)
+        hp = hp.refine(at_wall, direction=[1, 0, 0])
+    solution = exact.poisson(mesh, u, petsc_options=options).solve(hp_mesh=hp)
+    assert solution.iterations < 150 or (options and cell == "triangle")  # Needles need many.
+    assert solution.l2_error(u) < 1e-9
