@@ -1,7 +1,7 @@
 """What solving again with every degree raised by one shows of a solution's error."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .._problem.approximation import Approximation
 from .._problem.discretization import Discretization
 from .._problem.goals import Goal
 from .._problem.model import Model
+from .._solvers.split import Split
 from .layers import layer_errors
 from .tails import fitted_decay
 
@@ -32,7 +33,7 @@ class Enrichment:
     current: Approximation
     enriched: Approximation
     fine: Discretization
-    injected: Array
+    injected: Split
     goal: Goal | None
 
     @staticmethod
@@ -40,8 +41,8 @@ class Enrichment:
         """Solve the enriched problem."""
         fine = Discretization(model, current.forest, current.space.degrees + 1)
         fine.operator.local.keep_factors()
-        injected = fine.space.inject(current.space, current.state)
-        return Enrichment(current, fine.solve(guess=injected), fine, injected, goal)
+        injected = current.split.map(partial(fine.space.inject, current.space))
+        return Enrichment(current, fine.solve(guess=injected.state), fine, injected, goal)
 
     @property
     def forest(self) -> Forest:
@@ -84,7 +85,7 @@ class Enrichment:
     def coefficients(self) -> tuple[Array, Array]:
         """u and the enriched u, as [cell][component][mode]."""
         components = self.space.layout.fields[self._u].indices
-        current = self.space.padded(self.injected, components)
+        current = self.space.padded(self.injected.state, components)
         return current, self.space.padded(self.enriched.state, components)
 
     @cached_property
@@ -107,15 +108,12 @@ class Enrichment:
         return self.space.unpadded(weighted, self.space.layout.fields[self._u].indices)
 
     @cached_property
-    def _adjoint(self) -> Array:
-        adjoint = np.zeros(self.space.size)
-        self.fine.operator.solve(self.goal_load, adjoint, self.fine.clock, transposed=True)
-        return adjoint
-
-    @property
     def adjoint(self) -> Approximation:
         """The adjoint solution."""
-        return replace(self.enriched, state=self._adjoint)
+        zero, fine = np.zeros(self.space.size), self.fine
+        return replace(
+            self.enriched, split=fine.operator.solve(self.goal_load, zero, fine.clock, True)
+        )
 
     def adjoint_u(self) -> Piecewise:
         """Its field u."""
@@ -129,10 +127,10 @@ class Enrichment:
         large terms that cancel between neighbours.
         """
         # The change in the Dirichlet values acts through the residual, and on the goal directly.
-        start = self.fine.with_boundary_values(self.injected)
+        change = self.fine.with_boundary_values(self.injected.state) - self.injected.state
         local = self.fine.with_data_of(self.current.space.degrees)
-        products = self._adjoint * local.residual(self.fine.load, start)
-        products += self.goal_load * (start - self.injected)
+        residual = self.fine.operator.residual(self.fine.load, self.injected.plus(change), local)
+        products = self.adjoint.state * residual + self.goal_load * change
         return self._sum_with_mortars(products) + self.goal_quadrature
 
     @cached_property
@@ -141,7 +139,7 @@ class Enrichment:
         if self.goal is None:
             return np.zeros(self.forest.num_cells)
         own = self.space.inject(self.current.space, self.goal.load(self.current.assembler()))
-        return self._sum_with_mortars((self.goal_load - own) * self.injected)
+        return self.injected.product(self.goal_load - own, self._sum_with_mortars)
 
     def _sum_with_mortars(self, products: Array) -> Array:
         """Sum the entries of a load by cell. A mortar's go equally to its cells."""
@@ -157,8 +155,8 @@ class Enrichment:
 
     def cell_residuals(self) -> Array:
         """Each cell's own residual, weighted by the adjoint."""
-        residual = self.fine.operator.local.residual(self.fine.load, self.injected)
-        return self._sum_cells(self._adjoint * residual)
+        residual = self.fine.operator.residual(self.fine.load, self.injected)
+        return self._sum_cells(self.adjoint.state * residual)
 
     def _sum_cells(self, vector: Array) -> Array:
         return np.add.reduceat(vector[self.space.cells], self.space.cell_offset[:-1])

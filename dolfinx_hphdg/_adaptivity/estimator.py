@@ -81,17 +81,21 @@ class Estimator:
 
     def _of_goal(self, enrichment: Enrichment, survey: Survey) -> Estimate:
         """Contributions can cancel by chance, so d sums their sizes, and θ may be below one."""
-        contributions, load, comm = (
+        contributions, load, space = (
             enrichment.contributions,
             enrichment.goal_load,
-            enrichment.space.comm,
+            enrichment.space,
         )
-        own = load @ enrichment.injected - enrichment.goal_quadrature.sum()
-        added = load @ enrichment.enriched.state - own
-        sums = [added, np.abs(contributions).sum(), np.sum(contributions**2), own]
-        signed, d, squares, goal_value, gross = all_reduce(
-            comm, [*sums, np.abs(load) @ np.abs(enrichment.injected)]
-        ).tolist()
+        comm, injected = space.comm, enrichment.injected
+        sums = [
+            np.abs(contributions).sum(),
+            np.sum(contributions**2),
+            enrichment.goal_quadrature.sum(),
+        ]
+        d, squares, of_quadrature = all_reduce(comm, sums).tolist()
+        goal_value = float(injected.product(load, space.total)) - of_quadrature
+        signed = float(enrichment.enriched.split.product(load, space.total)) - goal_value
+        gross = space.total(np.abs(load * injected.rest)) + abs(goal_value)
         best, round_off = goal_value + signed, 64 * EPSILON * gross
         factors = [abs(best - J_k) / (d_k - d) for d_k, J_k in self._contracted(d)]
         value = max(abs(signed), np.sqrt(squares), max([0, *factors]) * d, round_off)

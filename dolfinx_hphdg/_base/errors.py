@@ -22,6 +22,10 @@ class SingularCellError(SolverError, ValueError):
     """A cell block is singular. That is both a failed solve and a fault of the input."""
 
 
+class UnbalancedPieceError(SolverError, ValueError):
+    """The data in a piece of the mesh do not balance, and no condition holds that piece."""
+
+
 class SolverWarning(RuntimeWarning):
     """An iteration failed and the direct solver took over, or round-off may spoil a solution."""
 

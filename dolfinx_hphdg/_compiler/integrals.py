@@ -1,6 +1,6 @@
 """Splits a form's integrals into terms for the C kernels and a kernel for their coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,19 @@ class Integral:
     kernel: Kernel
     order: int | None = None
 
+    def with_terms(self, terms: Array) -> "Integral":
+        """With other terms, sorted so that the kernels can reuse what they have in common."""
+        if self.domain.on_sides:
+            keys = [terms[name] for name in ("test_derivative", "trial_derivative", "column")]
+        else:
+            keys = [
+                terms["test"],
+                terms["trial"],
+                terms["trial_derivative"] > 0,
+                terms["test_derivative"],
+            ]
+        return replace(self, terms=terms[np.lexsort(keys[::-1])])
+
 
 def compile_integral(
     dim: int,
@@ -78,12 +91,8 @@ def compile_integral(
         rows.append((*jets[0], *trial, columns.setdefault(coefficient, len(columns)), scale))
     if not rows:
         return []
-    # The kernels reuse what consecutive terms have in common.
-    if domain.on_sides:
-        rows.sort(key=lambda t: (t[1], t[3], t[4]))
-    else:
-        rows.sort(key=lambda t: (t[0], t[2], t[3] > 0, t[1]))
-    return [Integral(domain, np.array(rows, TERM), Kernel(expansion, list(columns), name), order)]
+    terms, kernel = np.array(rows, TERM), Kernel(expansion, list(columns), name)
+    return [Integral(domain, terms, kernel, order).with_terms(terms)]
 
 
 @dataclass(frozen=True)

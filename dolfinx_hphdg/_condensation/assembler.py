@@ -1,6 +1,6 @@
 """Chooses quadrature, and turns integrals into tables, loads and numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,18 @@ class Table:
     integral: Integral
     points: Points
     values: Array
+
+    def on_cells(self, mask: Array) -> "Table":
+        """Without the other cells and their sides."""
+        rows = np.flatnonzero(mask[self.points.item_cells])
+        return Table(self.integral, self.points.take(rows), self.values[self.points.indices(rows)])
+
+    def transposed(self) -> "Table":
+        """With the test and the trial functions exchanged."""
+        terms, old = self.integral.terms.copy(), self.integral.terms
+        for test, trial in (("test", "trial"), ("test_derivative", "trial_derivative")):
+            terms[test], terms[trial] = old[trial], old[test]
+        return replace(self, integral=self.integral.with_terms(terms))
 
     def struct(self, space: Space, staged: Array | None = None) -> Struct:
         """The C view. The terms of the mask `staged` come first."""

@@ -9,11 +9,12 @@ from mpi4py import MPI
 import numpy as np
 
 from .._base.arrays import IN_CACHE, Array, chunks, distinct, offsets_of, ranges
-from .._base.parallel import collective, rank_offsets
+from .._base.parallel import all_reduce, collective, rank_offsets
 from .._compiler.integrals import Integral
 from .._compiler.layout import Layout
 from .._kernels import Struct, call
 from .._mesh.forest import Forest
+from .._mesh.parts import Parts
 from .._mesh.points import Points
 from .._mesh.skeleton import Skeleton
 from .._reference import tables
@@ -140,6 +141,22 @@ class Space:
             starts, counts = other.extents(component)
             result[ranges(self.extents(component)[0], counts)] = vector[ranges(starts, counts)]
         return result
+
+    def by_part(self, parts: Parts) -> Parts:
+        """Parts over the entries of a vector."""
+        sizes = np.concatenate([np.diff(self.cell_offset), np.diff(self.mortar_offset)])
+        return parts.over(np.repeat(np.concatenate([parts.cells, parts.mortars]), sizes))
+
+    def mask(self, components: Iterable[int]) -> Array:
+        """The entries of a vector that belong to some components."""
+        mask = np.zeros(self.size, dtype=bool)
+        for component in components:
+            mask[ranges(*self.extents(component))] = True
+        return mask
+
+    def total(self, values: Array) -> float:
+        """The sum of a load's entries over all ranks."""
+        return all_reduce(self.comm, values.sum())
 
     def sum_shared(self, vector: Array) -> None:
         """Add up in place the two ranks' values on each shared mortar."""

@@ -24,6 +24,12 @@ class Structure:
     symmetric: bool
 
     @staticmethod
+    def none(layout: Layout) -> "Structure":
+        """Nothing to exploit."""
+        sequence = np.arange(layout.num_cell_components, dtype=np.int32)
+        return Structure(sequence, np.zeros(1, dtype=np.int32), None, False)
+
+    @staticmethod
     def of(layout: Layout, integrals: list[Integral]) -> "Structure":
         """That of the sum of these integrals."""
         stages, count = _stages(layout, integrals), layout.num_cell_components

@@ -50,6 +50,7 @@ class System:
         kind: The name of the preset or the class that stated it.
         cell_boundaries: The tag of ds that means every cell's boundary.
         assumptions, side_assumptions: What must hold in the cells, and on their boundaries.
+        convection: The terms of `a` that carry u along, if they are known.
         anisotropy: About the ratio of the stiffest to the softest response, for choosing the
             solver. None unless it is elliptic, and linear functions are a good coarse space.
         layer_decay: One over the width of a layer on a facet, if that is known.
@@ -66,6 +67,7 @@ class System:
     default_condition: Condition | None = None
     default_degree: int = 2
     takes_dirichlet: bool = True
+    convection: ufl.Form | None = None
     anisotropy: Expr | None = None
     layer_decay: Expr | None = None
 

@@ -35,7 +35,7 @@ from .friedrichs import (
     slope,
     stacked,
 )
-from .system import BoundaryTerms, thinnest_resolved
+from .system import BoundaryTerms, System, Unknowns, thinnest_resolved
 
 _BOX_FACTOR = (
     3  # With a smaller T on quadrilaterals, u and σ reach their rates only on fine meshes.
@@ -188,12 +188,24 @@ def two_field(
         assumptions=closed.assumptions,
         side_assumptions=side_assumptions,
         default_condition=Neumann(0),
+        convection=_convection(mesh, blocks, unknowns),
         anisotropy=anisotropy,
         coefficients=coefficients,
         balanced=balanced,
         blocks=blocks,
         layer_decay=None if decay is None else decay + (modulus(flow) + flow) / 2,
         jump_decay=0 if decay is None else decay + modulus(flow),
+    )
+
+
+def _convection(mesh: Any, blocks: Blocks, unknowns: Unknowns) -> ufl.Form | None:
+    if all(isinstance(C, ufl.classes.Zero) for C in blocks.C):
+        return None
+    u, w, w_hat = (stacked([a]) for a in (unknowns.trial("u"), *unknowns.tests[1:]))
+    inside = sum(ufl.inner(C * u, w.dx(k)) for k, C in enumerate(blocks.C))
+    around = ufl.inner(blocks.normal_C * u, w - w_hat)
+    return around * ufl.Measure("ds", mesh)(System.cell_boundaries) - inside * ufl.Measure(
+        "dx", mesh
     )
 
 

@@ -27,8 +27,8 @@ def describe_state(space: Space, state: Array) -> dict[str, Array]:
     }
 
 
-def load_state(archive: Archive, loaded: LoadedMesh, space: Space) -> Array:
-    """The state in a space on the loaded forest."""
+def load_state(archive: Archive, loaded: LoadedMesh, space: Space, prefix: str = "") -> Array:
+    """The state whose arrays of values have this prefix, in a space on the loaded forest."""
     comm, skeleton, cell = space.comm, space.skeleton, space.forest.cell
     lengths = archive.run("lengths", "<i8", 2, len(loaded.stored_degrees))
     with archive.reading():
@@ -50,8 +50,8 @@ def load_state(archive: Archive, loaded: LoadedMesh, space: Space) -> Array:
         return router.reply(values[router.send(ranges(starts, found[:, column]))])
 
     state = np.zeros(space.size)
-    state[space.cells] = fetch(0, "cell_values", "<f8")
-    sides, values = fetch(1, "sides", "<i4"), fetch(2, "side_values", "<f8")
+    state[space.cells] = fetch(0, f"{prefix}cell_values", "<f8")
+    sides, values = fetch(1, "sides", "<i4"), fetch(2, f"{prefix}side_values", "<f8")
     codes, count = encode_frames(embeddings(cell)[:, :-1]), len(symmetries(cell.facet))
     by_code = np.argsort(codes)
     theirs = by_code[np.searchsorted(codes[by_code], sides) % len(codes)]

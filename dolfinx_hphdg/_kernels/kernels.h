@@ -284,6 +284,10 @@ void hdg_solve_dense(const hdg_dense *dense, int transposed, int32_t columns, do
  * first: out, [count]: the first position at which each key occurs */
 int hdg_first_equal(int32_t count, const uint64_t *keys, int32_t *first);
 
+/* pairs: [num_pairs][2]: items below `count`
+ * first: out, [count]: the first item that each is joined to by a chain of pairs */
+void hdg_join(int32_t count, int32_t num_pairs, const int32_t *pairs, int32_t *first);
+
 /* Interpolate names modulo 2^61 - 1, linearly in a simplex and multilinearly in a box.
  * vertex_names: [cell][vertex]
  * points:       [cell][point][direction], multiples of 2^-60 in the reference cell

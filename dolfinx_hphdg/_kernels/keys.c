@@ -1,4 +1,4 @@
-/* 64-bit keys: finding equal ones in linear time, and naming points. */
+/* 64-bit keys: finding equal ones in linear time, and naming points. Also joining items. */
 #include "internal.h"
 
 int hdg_first_equal(int32_t count, const uint64_t *keys, int32_t *first) {
@@ -42,4 +42,18 @@ void hdg_name_points(int dim, int is_simplex, int64_t num_cells, int num_points,
       }
       *names++ = v[0];
     }
+}
+
+INLINE int32_t root_of(int32_t *parents, int32_t i) {
+  while (parents[i] != i) i = parents[i] = parents[parents[i]];
+  return i;
+}
+
+void hdg_join(int32_t count, int32_t num_pairs, const int32_t *pairs, int32_t *first) {
+  for (int32_t i = 0; i < count; i++) first[i] = i;
+  for (int32_t k = 0; k < num_pairs; k++, pairs += 2) {
+    const int32_t a = root_of(first, pairs[0]), b = root_of(first, pairs[1]);
+    first[MAX(a, b)] = MIN(a, b);
+  }
+  for (int32_t i = 0; i < count; i++) first[i] = first[first[i]];
 }

@@ -193,6 +193,9 @@ static void solve_for_cell(local *l, const hdg_sweep *sweep, int has_traces) {
 }
 
 static int sweep_cell(local *l, hdg_sweep *sweep) {
+  int items = 0;
+  for (int k = 0; k < l->op->num_tables; k++) items += l->cursor_end[k] - l->cursor[k];
+  if (items == 0 && sweep->action == HDG_RESIDUAL) return HDG_OK;
   const int status = prepare(l, sweep);
   if (status) return status;
   const int has_traces = read_traces(l, sweep->state, l->trace_in);

@@ -18,6 +18,7 @@ from .geometry import Geometry
 from .leaves import Leaves
 from .lineage import Lineage
 from .names import point_names
+from .parts import Parts
 from .points import Points, measures
 from .skeleton import Skeleton
 from .start import Start
@@ -127,6 +128,13 @@ class Forest:
         """For each side, the size of the whole facet that it is a portion of."""
         facets = self.skeleton.side_cell * len(self.cell.facets) + self.skeleton.side_facet
         return np.bincount(facets, self.areas)[facets]
+
+    @cached_property
+    def pieces(self) -> Parts:
+        """The connected pieces of the domain. Collective."""
+        labels = self.start.pieces
+        labels = np.ones(self.num_cells, dtype=np.int64) if labels is None else self.inherit(labels)
+        return Parts.of(self.skeleton, labels)
 
     def has_hanging_nodes(self) -> bool:
         """Whether any mortar is less than a whole facet."""

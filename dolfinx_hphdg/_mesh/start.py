@@ -9,12 +9,13 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._base.arrays import Array
-from .._base.parallel import all_reduce, anywhere, rank_offsets, shared_comm
+from .._base.parallel import all_reduce, anywhere, largest, rank_offsets, shared_comm
 from .._reference.cell import Cell
 from .export import exported_names
 from .geometry import Geometry, cell_nodes, read_nodes
 from .hanging import with_hanging_nodes
 from .names import starting_names
+from .parts import connected
 from .points import measures
 from .skeleton import Skeleton
 from .validation import check_cells, check_mesh
@@ -70,6 +71,12 @@ class Start:
         mask = np.zeros((len(self.names), len(self.cell.facets)), dtype=bool)
         mask[skeleton.side_cell, skeleton.side_facet] = skeleton.on_boundary
         return mask
+
+    @cached_property
+    def pieces(self) -> Array | None:
+        """A label for each cell's connected piece, or None if there is only one. Collective."""
+        labels = connected(self.skeleton, np.ones(len(self.names), dtype=bool))
+        return labels if anywhere(self.comm, labels != largest(self.comm, labels)) else None
 
     def has_moved(self) -> bool:
         """Whether the mesh's coordinates have changed since they were read."""

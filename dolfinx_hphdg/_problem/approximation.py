@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from .._condensation.space import Space
 from .._equations.data import as_data
 from .._mesh.forest import Forest
 from .._mesh.locate import locate_all
+from .._solvers.split import Split
 from .formulation import Formulation
 from .goals import Goal
 from .postprocess import postprocess
@@ -39,12 +40,17 @@ class Approximation:
 
     formulation: Formulation
     space: Space
-    state: Array
+    split: Split
     quadrature: Quadrature
     operator_data: dict[Any, Any]
     iterations: int
     timings: Mapping[str, float]
     indicators: Array | None = None
+
+    @cached_property
+    def state(self) -> Array:
+        """The coefficients."""
+        return self.split.state
 
     @property
     def forest(self) -> Forest:
@@ -65,7 +71,7 @@ class Approximation:
             traces = self.space.layout.num_cell_components
             if any(np.any(integral.terms["test"] >= traces) for integral in goal.integrals):
                 raise ValueError("Take u_hat and flux from the solution before post-processing.")
-        return float(all_reduce(self.space.comm, goal.load(self.assembler()) @ self.state))
+        return float(self.split.product(goal.load(self.assembler()), self.space.total))
 
     def l2_error(self, position: int, exact: Any) -> float:
         """The norm of a field less some data."""
@@ -97,7 +103,7 @@ class Approximation:
         """With u* in place of u."""
         sampler = self._sampler(self.operator_data)
         space, state = postprocess(self.formulation, self.space, self.state, sampler)
-        return replace(self, space=space, state=state)
+        return replace(self, space=space, split=Split(state))
 
     def _sampler(self, remembered: dict[Any, Any] | None = None) -> Sampler:
         space, regions = self.space, self.formulation.regions

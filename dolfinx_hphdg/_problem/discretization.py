@@ -6,17 +6,17 @@ from functools import partial
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.errors import AssumptionWarning, SolverError, warn
+from .._base.errors import AssumptionWarning, SolverError, UnbalancedPieceError, point_text, warn
 from .._base.parallel import anywhere, collective
 from .._compiler.kernel import unpack
 from .._compiler.symbols import CellDegree
-from .._condensation.assembler import Assembler, Quadrature
+from .._condensation.assembler import Assembler, Quadrature, Table
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
 from .._condensation.space import Space
-from .._equations.two_field import TwoFieldSystem
 from .._mesh.forest import Forest
 from .._solvers.matrix import check_size
+from .._solvers.motions import Motions
 from .._solvers.operator import Clock, Operator
 from .._solvers.trace_solver import TraceSolver
 from .approximation import Approximation
@@ -73,19 +73,21 @@ class Discretization:
             )
             mass = partial(_mass, formulation, space)
             local = LocalOperator(space, tables, formulation.structure)
-            self.operator = Operator(local, fixed, create_solver, mass)
+            weak = partial(_weak_tables, formulation, assembler)
+            motions = Motions(local, formulation.moving, formulation.idle, weak)
+            self.operator = Operator(motions, fixed, create_solver, mass)
 
     def solve(self, guess: Array | None = None) -> Approximation:
         """The solution. An iterative solver reduces the error of `guess` by its tolerance."""
         state = self.boundary_values.copy() if guess is None else self.with_boundary_values(guess)
-        self.operator.solve(self.load, state, self.clock)
+        split = self.operator.solve(self.load, state, self.clock)
         self._check_compatibility()
-        if anywhere(self.space.comm, not np.isfinite(state).all()):
+        if anywhere(self.space.comm, not np.isfinite(split.state).all()):
             raise SolverError("The solution overflowed. Rescale the data, or check them.")
         return Approximation(
             self.formulation,
             self.space,
-            state,
+            split,
             self.model.quadrature,
             self.operator_data,
             self.operator.iterations,
@@ -136,48 +138,36 @@ class Discretization:
                 warn(message, AssumptionWarning, comm)
                 formulation.warned.add(check)
 
-    def _has_absorption(self) -> bool:
-        """Whether a scalar two-field system has a term that acts on constants."""
-        system, found = self.formulation.system, False
-        if not isinstance(system, TwoFieldSystem) or system.unknowns.trial("u").ufl_shape:
-            return False
-        for table in self.operator.local.tables:
-            terms, domain = table.integral.terms, table.integral.domain
-            own = system.unknowns.field("u_hat" if domain.on_sides else "u").indices[0]
-            chosen = (
-                (terms["test"] == own) & (terms["trial"] == own) & (terms["test_derivative"] == 0)
-            )
-            if not domain.on_sides or domain.region is not None:
-                found |= bool(table.values[:, terms["column"][chosen]].any())
-        return anywhere(self.space.comm, found)
-
     def _check_compatibility(self) -> None:
         """Refuse data that a null space cannot absorb, unless quadrature is to blame."""
-        found = self.operator.imbalance(self.load, self.boundary_values)
-        if found is None:
+        border, forest = self.operator.border, self.space.forest
+        if border is None:
             return
-        if self.operator.is_symmetric and self._has_absorption():
-            raise SolverError(
-                "The Robin or reaction term is too weak beside the diffusion to fix the level of u "
-                "in double precision. Leave it out to get the solution with zero mean."
-            )
-        excess, scale = found
-        tolerance = scale * (
-            _BALANCED if self.operator.left_null_space_is_exact else _ROUGHLY_BALANCED
-        )
-        if np.abs(excess).max() <= tolerance:
+        excess = self.operator.imbalance(self.load, self.boundary_values)
+        tolerance = np.where(border.is_exact, _BALANCED, _ROUGHLY_BALANCED)
+        if not anywhere(forest.comm, np.abs(excess).max(axis=1) > tolerance):
             return
-        finer = Assembler(
-            self.space, self.sampler, replace(self.model.quadrature, dense=True, extra=6)
+        finer = replace(self.model.quadrature, dense=True, extra=6)
+        better = self.operator.imbalance(
+            *self._right_side(Assembler(self.space, self.sampler, finer))[:2]
         )
-        better, _ = self.operator.imbalance(*self._right_side(finer)[:2]) or found
-        if np.abs(better).max() > max(tolerance, 10 * np.abs(better - excess).max()):
-            raise ValueError(
-                "The data are incompatible: the boundary conditions leave a constant or a rigid "
-                "motion free, so the source must balance the boundary flux, but they differ by "
-                f"{np.abs(better).max() / scale:.1e} of their size. Correct the data, or add a "
-                "Dirichlet or Robin condition."
-            )
+        sizes = np.abs(better).max(axis=1)
+        fails = sizes > np.maximum(tolerance, 10 * np.abs(better - excess).max(axis=1))
+        is_whole = forest.start.pieces is None
+        with collective(forest.comm):
+            for cell in np.flatnonzero(fails[border.pieces.cells])[:1]:
+                where = f" in the piece of the mesh at {point_text(forest.geometry.centres[cell])}"
+                raise (ValueError if is_whole else UnbalancedPieceError)(
+                    f"The data are incompatible{'' if is_whole else where}: the "
+                    "boundary conditions leave a constant or a rigid motion free, so the source "
+                    "must balance the boundary flux, but they differ by "
+                    f"{sizes[border.pieces.cells[cell]]:.1e} of their size. Correct the data, or "
+                    "add a Dirichlet or Robin condition."
+                )
+
+
+def _weak_tables(formulation: Formulation, assembler: Assembler) -> list[Table]:
+    return [assembler.table(integral) for integral in formulation.weak]
 
 
 def _mass(formulation: Formulation, space: Space, state: Array) -> Array:

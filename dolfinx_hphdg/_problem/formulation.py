@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import ufl
 from dolfinx.mesh import MeshTags
 
@@ -116,6 +117,52 @@ class Formulation:
     def structure(self) -> Structure:
         """That of the bilinear form."""
         return Structure.of(self.layout, self.bilinear)
+
+    @cached_property
+    def moving(self) -> list[tuple[int, int]]:
+        """Each component of the cell field that "u_hat" is the trace of, with that of the trace."""
+        unknowns, trace = self.system.unknowns, self.system.unknowns.field("u_hat")
+        alike = [
+            f
+            for f in self.layout.fields
+            if not f.on_trace and f.components.shape == trace.components.shape
+        ]
+        own = unknowns.field("u") if unknowns.field("u") in alike else next(iter(alike), None)
+        if (
+            own is None
+            or len(own.indices) != len(trace.indices)
+            or isinstance(self.system, OneFieldSystem)
+        ):
+            return []
+        return list(zip(own.indices, trace.indices, strict=True))
+
+    @property
+    def idle(self) -> list[int]:
+        """The components of σ."""
+        unknowns = self.system.unknowns
+        return unknowns.field("sigma").indices if "sigma" in unknowns.positions else []
+
+    @cached_property
+    def weak(self) -> list[Integral]:
+        """The terms that resist a constant u; see `Motions`."""
+        system, own = self.system, [component for component, _ in self.moving]
+        integrals = _compile(
+            system, self.regions, system.convection, 2, "the coefficients", system.cell_boundaries
+        )
+        for integral in self.bilinear:
+            domain, terms = integral.domain, integral.terms
+            if not domain.on_sides:
+                is_plain = (terms["test_derivative"] == 0) & (terms["trial_derivative"] == 0)
+                terms = terms[
+                    is_plain & (np.isin(terms["test"], own) | np.isin(terms["trial"], own))
+                ]
+            if (
+                own
+                and len(terms)
+                and (not domain.on_sides or domain.region is not None or domain.once)
+            ):
+                integrals.append(integral.with_terms(terms))
+        return integrals
 
     @cached_property
     def mass(self) -> list[Integral]:

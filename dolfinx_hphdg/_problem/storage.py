@@ -10,6 +10,7 @@ from .._io import archive as archives
 from .._io.saved_mesh import describe_mesh, load_mesh
 from .._io.saved_state import describe_state, load_state
 from .._mesh.start import Start
+from .._solvers.split import Split
 from .approximation import Approximation
 from .model import Model
 
@@ -19,6 +20,9 @@ def save(approximation: Approximation, path: Path) -> None:
     space, formulation = approximation.space, approximation.formulation
     header, arrays = describe_mesh(space.forest, space.degrees)
     arrays |= describe_state(space, approximation.state)
+    if approximation.split.levels:
+        rest = describe_state(space, approximation.split.rest)
+        arrays |= {f"rest_{name}": rest[name] for name in ("cell_values", "side_values")}
     if approximation.indicators is not None:
         arrays["indicators"] = approximation.indicators
     pairs = zip(space.layout.fields, formulation.layout.fields, strict=True)
@@ -28,6 +32,7 @@ def save(approximation: Approximation, path: Path) -> None:
         "raised": [own.offset - plain.offset for own, plain in pairs],
         "dense_quadrature": bool(approximation.quadrature.dense),
         "has_indicators": approximation.indicators is not None,
+        "has_rest": bool(approximation.split.levels),
         "iterations": approximation.iterations,
         "timings": dict(approximation.timings),
     }
@@ -63,8 +68,11 @@ def load(model: Model, start: Start, path: Path) -> Approximation:
     space, indicators = Space.of(loaded.forest, loaded.degrees, layout), None
     if saved.get("has_indicators"):
         indicators = loaded.move(archive.run("indicators", "<f8", 1, len(loaded.stored_degrees)))
-    state = load_state(archive, loaded, space)
-    return Approximation(formulation, space, state, quadrature, {}, *solve, indicators)
+    split = Split(load_state(archive, loaded, space))
+    if saved.get("has_rest"):
+        rest = load_state(archive, loaded, space, "rest_")
+        split = Split(rest, ((None, split.rest - rest),))
+    return Approximation(formulation, space, split, quadrature, {}, *solve, indicators)
 
 
 def _fields(layout: Layout) -> list[dict[str, Any]]:

@@ -1,10 +1,10 @@
-"""Functions that are linear on each mortar, as trace vectors."""
+"""The coarse space of the two-level method: functions that are linear on each mortar."""
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import Array, number_keys, offsets_of, ranges, scramble
-from .._base.parallel import Groups, all_reduce, anywhere
+from .._base.arrays import Array, number_keys, offsets_of, scramble
+from .._base.parallel import Groups, anywhere
 from .._condensation.space import Space
 from .._mesh.names import set_names
 from .._reference.mortars import embeddings
@@ -37,22 +37,6 @@ def _mortar_coordinates(space: Space) -> Array:
 
 def _trace_components(space: Space) -> range:
     return range(space.layout.num_cell_components, space.layout.num_components)
-
-
-def linear_traces(space: Space) -> Array:
-    """1 and each coordinate in each trace component, as [owned trace unknown][function]."""
-    modes, x = _vertex_modes(space), _mortar_coordinates(space)
-    sums = all_reduce(space.comm, [*x.sum(axis=(0, 1)), x.shape[0] * x.shape[1]])
-    x = x - sums[:-1] / sums[-1]
-    x /= np.sqrt(all_reduce(space.comm, np.sum(x**2)) / sums[-1])
-    coefficients = modes @ np.concatenate([np.ones((*x.shape[:2], 1)), x], axis=2)
-    components = _trace_components(space)
-    result = np.zeros((space.owned.stop - space.owned.start, len(components), x.shape[2] + 1))
-    for k, component in enumerate(components):
-        starts, counts = space.extents(component, slice(len(x)))
-        rows = ranges(starts - space.owned.start, np.minimum(counts, len(modes)))
-        result[rows, k] = coefficients[np.arange(len(modes)) < counts[:, None]]
-    return result.reshape(len(result), result.shape[1] * result.shape[2])
 
 
 def prolongation(trace: TraceMatrix) -> tuple[PETSc.Mat, Array | None]:

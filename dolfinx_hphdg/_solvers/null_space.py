@@ -1,85 +1,130 @@
-"""Finds the constants or rigid motions that the boundary conditions leave free."""
+"""Finds the constants or rigid motions that the conditions leave free in each piece of a mesh."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-
-from mpi4py import MPI
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.parallel import all_reduce
+from .._base.arrays import TINY, Array
+from .._base.parallel import anywhere
+from .._condensation.coordinates import linear_functions
+from .._mesh.parts import Parts
 from .block_matrix import block_matrix
-from .linear_functions import linear_traces
 from .matrix import TraceMatrix
+from .motions import Motions
+from .pins import choose_pins
 
 _NULL = 1e-12  # A scaled image this small is the round-off of the condensed matrices.
+_LOOSE = 1e-6  # One this small is worth a closer look.
 _DEPENDENT = 1e-8  # The root of round-off, for singular values of the candidates
 
 
 @dataclass(frozen=True)
 class NullSpace:
-    """Linear functions that the trace matrix, or its transpose, takes to zero.
+    """Linear functions that the operator, or its transpose, takes to zero.
+
+    Each vector holds one function for each piece, or zero where a piece has no more.
 
     Attributes:
-        traces: [owned trace unknown][function]
-        transposed: Whether they belong to the transpose only.
-        pins: A matrix [owned trace unknown][function] with one entry in each column. The same
-            entries were added to the trace matrix's diagonal, which makes it regular.
+        states: [function][entry]
+        transposed: [piece]: whether they belong to the transpose only.
+        pins: [function][owned trace unknown]: what was added to the trace matrix's diagonal, which
+            makes it regular.
     """
 
-    traces: Array
-    transposed: bool
+    states: Array
+    transposed: Array
     pins: Array
 
 
-def remove_null_space(trace: TraceMatrix) -> NullSpace | None:
-    """Make the matrix regular, if linear functions make it singular."""
-    space, magnitude = trace.space, trace.magnitude
-    candidates = linear_traces(space) * ~trace.fixed[:, None]
-    candidates = candidates @ _whitening(space.comm, candidates)
+def remove_null_space(
+    trace: TraceMatrix, motions: Motions, extend: Callable[[Array, bool], Array]
+) -> tuple[NullSpace | None, Array]:
+    """Make the matrix regular, if linear functions make it singular.
+
+    Also returns a mask of the cells in pieces that nearly have a null vector more. `extend` gives
+    the state of some owned traces without a load, for the operator or its transpose.
+    """
+    space, is_loose = trace.space, np.zeros(trace.space.forest.num_cells, dtype=bool)
+    # A mortar on which everything is fixed leaves no constant and no rigid motion free.
+    is_held = np.logical_and.reduceat(
+        trace.local_fixed, space.mortar_offset[:-1] - space.traces.start
+    )
+    if space.forest.start.pieces is None and anywhere(space.comm, is_held):
+        return None, is_loose
+    pieces = space.by_part(space.forest.pieces)
+    owned, is_open = (
+        pieces.over(pieces.rows[space.owned]),
+        pieces.over(pieces.mortars).sum(is_held) == 0,
+    )
+    candidates = _candidates(trace, owned, is_open)
+    states, is_transposed = np.zeros((0, space.size)), np.zeros(pieces.count, dtype=bool)
     for transposed in (False, True)[: 2 - trace.symmetric]:
-        matrix = block_matrix(trace, transposed)
-        x, y = matrix.createVecs()
-        images = np.empty_like(candidates)
-        for k in range(candidates.shape[1]):
-            x.array[:] = candidates[:, k]
-            matrix.mult(x, y)
-            images[:, k] = y.array_r.real / magnitude
-        values, directions = _singular_values(space.comm, images)
-        if np.any(values < _NULL):
-            traces = candidates @ directions[values < _NULL].T
-            pins = _choose_pins(space.comm, traces, magnitude)
-            trace.add_diagonal(pins.sum(axis=1))
-            return NullSpace(traces, transposed, pins)
-    return None
+        if not anywhere(space.comm, candidates):
+            break
+        values, directions = _responses(trace, owned, candidates, transposed)
+        counts = np.sum(values < _NULL, axis=1) * is_open
+        if anywhere(space.comm, counts):
+            most = int(space.comm.allreduce(counts.max(), max))
+            chosen = directions[:, :, :most] * (np.arange(most) < counts[:, None, None])
+            found = np.array([extend(t, transposed) for t in owned.combine(chosen, candidates)])
+            found, counts = _without_absorption(motions, pieces, found, counts)
+            states = np.pad(states, ((0, max(most - len(states), 0)), (0, 0)))
+            states[:most] += found
+        is_loose |= ((np.sum(values < _LOOSE, axis=1) > counts) & is_open)[pieces.cells]
+        is_transposed[counts > 0], is_open = transposed, is_open & (counts == 0)
+    states = states[[anywhere(space.comm, state) for state in states]]
+    if len(states) == 0:
+        return None, is_loose
+    pins = choose_pins(trace, owned, states[:, space.owned]) * trace.magnitude
+    trace.add_diagonal(pins.sum(axis=0))
+    return NullSpace(states, is_transposed, pins), is_loose
 
 
-def _singular_values(comm: MPI.Intracomm, tall: Array) -> tuple[Array, Array]:
-    """Those of a matrix whose rows are distributed, and its right singular vectors."""
-    count = tall.shape[1]
-    triangle = np.linalg.qr(np.vstack([tall, np.zeros((count, count))]), mode="r")
-    triangle = comm.allreduce(triangle, op=lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"))
-    _, values, directions = np.linalg.svd(triangle)
-    return values, directions
+def _candidates(trace: TraceMatrix, owned: Parts, is_open: Array) -> Array:
+    """The linear functions in each trace component, orthonormal in the mean over each piece."""
+    space, layout = trace.space, trace.space.layout
+    functions = []
+    for component in range(layout.num_cell_components, layout.num_components):
+        entries, values = linear_functions(space, component)
+        is_owned = entries < space.owned.stop
+        functions.append(np.zeros((len(values), len(trace.fixed))))
+        functions[-1][:, entries[is_owned] - space.owned.start] = values[:, is_owned]
+    vectors = np.concatenate(functions) * (~trace.fixed & is_open[owned.rows])
+    _, values, directions = np.linalg.svd(owned.triangles(vectors))
+    scales = (values > _DEPENDENT * values[:, :1]) * values[:, :1] / (values + TINY)
+    scales *= np.sqrt(owned.sum(vectors.any(axis=0)))[:, None] / (values[:, :1] + TINY)
+    return owned.combine(directions.transpose(0, 2, 1) * scales[:, None], vectors)
 
 
-def _whitening(comm: MPI.Intracomm, tall: Array) -> Array:
-    """The matrix that makes the columns orthonormal and drops dependent ones."""
-    values, directions = _singular_values(comm, tall)
-    keep = values > _DEPENDENT * values[0]
-    return directions[keep].T / values[keep]
+def _responses(
+    trace: TraceMatrix, owned: Parts, candidates: Array, transposed: bool
+) -> tuple[Array, Array]:
+    """The rising singular values [piece][k] of the scaled images, and [piece][candidate][k]."""
+    matrix, images = block_matrix(trace, transposed), np.empty_like(candidates)
+    x, y = matrix.createVecs()
+    for candidate, image in zip(candidates, images, strict=True):
+        x.array[:] = candidate
+        matrix.mult(x, y)
+        image[:] = y.array_r.real / trace.magnitude
+    sizes = np.sqrt(owned.sum(candidates**2))
+    factors = owned.triangles(images) / (sizes.max(axis=1)[:, None, None] + TINY)
+    _, values, directions = np.linalg.svd(factors + (sizes == 0)[:, None] * np.eye(len(images)))
+    return values[:, ::-1], directions[:, ::-1].transpose(0, 2, 1)
 
 
-def _choose_pins(comm: MPI.Intracomm, traces: Array, magnitude: Array) -> Array:
-    """Gaussian elimination picks unknowns at which the functions are most independent."""
-    rest, pins = traces.copy(), np.zeros_like(traces)
-    for k in range(traces.shape[1]):
-        sizes = np.abs(rest[:, k]) * np.sqrt(magnitude)
-        _, owner = comm.allreduce((sizes.max(initial=0), comm.rank), op=MPI.MAXLOC)
-        row = np.zeros(traces.shape[1])
-        if comm.rank == owner:
-            row = rest[sizes.argmax()].copy()
-            pins[sizes.argmax(), k] = magnitude[sizes.argmax()]
-        row = all_reduce(comm, row)
-        rest -= np.outer(rest[:, k], row / row[k])
-    return pins
+def _without_absorption(
+    motions: Motions, pieces: Parts, states: Array, counts: Array
+) -> tuple[Array, Array]:
+    """Drop the functions that a term resists, however weakly. Also returns how many are left."""
+    space = motions.space
+    states = states * ~space.mask(motions.idle)
+    weak, zero = motions.weak(np.ones(len(pieces.cells), dtype=bool)), np.zeros(space.size)
+    gross = pieces.sum(np.abs(motions.rough * weak.residual(zero, motions.rough)))
+    energies = pieces.products(states, np.array([weak.residual(zero, state) for state in states]))
+    energies /= gross[:, None, None] + TINY
+    is_unused = np.arange(len(states)) >= counts[:, None]
+    _, values, directions = np.linalg.svd(energies + is_unused[:, None] * np.eye(len(states)))
+    is_free = values[:, ::-1] <= _NULL
+    weights = directions[:, ::-1].transpose(0, 2, 1) * is_free[:, None]
+    return pieces.combine(weights, states), is_free.sum(axis=1)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from mpi4py import MPI
 
@@ -12,12 +13,16 @@ from petsc4py import PETSc
 from .._base.arrays import Array
 from .._base.parallel import all_reduce, anywhere, largest
 from .._condensation.local import LocalOperator
+from .border import Border
+from .levels import Levels
 from .matrix import TraceMatrix
+from .motions import Motions
 from .null_space import NullSpace, remove_null_space
+from .split import Split
+from .tiers import pin_tiers
 from .trace_solver import TraceSolver
 
 _HARMLESS = 1e-6  # Three steps of inverse iteration leave less than this of the regular modes.
-_NULL_SPACE_NOISE = 1e-5  # A floor for the computed null vectors, where they should be zero
 
 
 class Clock:
@@ -46,90 +51,80 @@ class Operator:
     A z + W λ = load, Wᵀ z = 0, where the columns of W take the mean against the free functions.
 
     Args:
-        local: The cell matrices.
+        motions: Has the cell matrices.
         fixed: Which trace unknowns Dirichlet conditions set.
-        create_solver: Makes the solver for the trace matrix.
+        create_solver: Makes the solver for the trace matrix, and the contrast of its stiff parts.
         mass: Turns a state into the load that takes L2 products with it.
     """
 
     def __init__(
         self,
-        local: LocalOperator,
+        motions: Motions,
         fixed: Array,
-        create_solver: Callable[[TraceMatrix], TraceSolver],
+        create_solver: Callable[[TraceMatrix, float], TraceSolver],
         mass: Callable[[Array], Array],
     ) -> None:
-        self.local, self.space, self.fixed = local, local.space, fixed
-        self._new_solver, self._mass = create_solver, mass
+        self.motions, self.local, self.space = motions, motions.local, motions.space
+        self.fixed, self._new_solver, self._mass = fixed, create_solver, mass
         self._solver: TraceSolver | None = None
-        self._null: NullSpace | None = None
+        self.border: Border | None = None
         self.iterations = 0
 
-    def solve(self, load: Array, state: Array, clock: Clock, transposed: bool = False) -> None:
-        """Overwrite a state with the solution. Its traces are the guess, and stay if fixed."""
-        with clock.phase("condense"):
-            if self._solver is None:
+    def solve(self, load: Array, state: Array, clock: Clock, transposed: bool = False) -> Split:
+        """The solution. The traces of `state` are a guess, and stay if fixed. It is overwritten."""
+        rhs = None
+        if self._solver is None:
+            with clock.phase("condense"):
                 rhs = self._create_solver(load, state)
-            else:
-                rhs = self.local.condense(load, state, transposed)[0]
-        if self._null is not None:
-            with clock.phase("solve"):
-                left = self._right if transposed else self._left
-                excess = self._products(left, rhs[None])[:, 0]
-                load = (
-                    load - np.linalg.solve(self._products(left, self._means), excess) @ self._means
-                )
-                rhs = self.local.condense(load, state, transposed)[0]
-        self._finish(load, rhs, state, clock, transposed)
-        self._remove_means(state, transposed)
+        if self.border is None:
+            return self._solve_pinned(load, state, clock, transposed, rhs)
+        with clock.phase("solve"):
+            load = self.border.balanced(load, self._unheld(load, state, transposed), transposed)
+        return self.border.centred(self._solve_pinned(load, state, clock, transposed), transposed)
 
-    def _remove_means(self, state: Array, transposed: bool) -> None:
-        if self._null is not None:
-            free = self._left if transposed else self._right
-            means = self._products(self._means, state[None])[:, 0]
-            state -= np.linalg.solve(self._products(self._means, free), means) @ free
-
-    def _is_harmless(self, traces: Array) -> bool:
-        """Whether traces of size one leave the cells alone, as redundant multipliers do."""
-        state = self._spread(traces, np.zeros(self.space.size))
-        self.local.recover(np.zeros(self.space.size), state)
-        self._remove_means(state, False)
-        return largest(self.space.comm, np.abs(state[self.space.cells])) < _HARMLESS
+    def residual(self, load: Array, split: Split, local: LocalOperator | None = None) -> Array:
+        """The load less the operator, or other cell matrices like its own, times a state."""
+        for cells, motion in split.levels:
+            if cells is not None:
+                load = self.motions.around(cells, local=local).residual(load, motion)
+        return (local or self.local).residual(load, split.rest)
 
     def release(self) -> None:
         """Free the trace matrix and its factors."""
         self._solver = None
 
-    def imbalance(self, load: Array, state: Array) -> tuple[Array, float] | None:
-        """How far the data are from compatible with the null space, and how large they are."""
-        if self._null is None:
-            return None
-        residual = self.local.residual(load, self._boundary_values(state))
-        residual[self.space.traces][self.fixed] = 0
-        sizes = np.abs(self._left)
-        sizes += _NULL_SPACE_NOISE * largest(self.space.comm, sizes)
-        scale = self._products(sizes, np.abs(residual[None])).max()
-        return self._products(self._left, residual[None])[:, 0], float(scale)
+    def imbalance(self, load: Array, state: Array) -> Array:
+        """For each [piece][null vector], how incompatible the data are, beside their size."""
+        assert self.border is not None
+        return self.border.imbalance(self._unheld(load, state, False))
 
-    @property
-    def left_null_space_is_exact(self) -> bool:
-        """Whether compatible data are compatible on any mesh, but for quadrature."""
-        return self._null is not None and (self._null.transposed or self.is_symmetric)
+    def _unheld(self, load: Array, state: Array, transposed: bool) -> Array:
+        """What a load and the fixed values of a state do to the other unknowns."""
+        values, traces = np.zeros_like(state), self.space.traces
+        values[traces][self.fixed] = state[traces][self.fixed]
+        residual = load.copy() if transposed else self.local.residual(load, values)
+        residual[traces][self.fixed] = 0
+        return residual
 
-    def _boundary_values(self, state: Array) -> Array:
-        values = np.zeros_like(state)
-        values[self.space.traces][self.fixed] = state[self.space.traces][self.fixed]
-        return values
+    def _solve_pinned(
+        self, load: Array, state: Array, clock: Clock, transposed: bool, rhs: Array | None = None
+    ) -> Split:
+        assert self._solver is not None
+        solve = partial(self._solve_plainly, clock=clock, transposed=transposed)
+        if not self._tiers:
+            solve(load, state, rhs=rhs)
+            return Split(state)
+        self.local.keep_factors()
+        levels = Levels(self._tiers, self.motions, self.fixed, transposed, solve)
+        return levels.solve(load, state, self._solver.accuracy)
 
-    def _products(self, first: Array, second: Array) -> Array:
-        """Those of states with loads, or of loads with states."""
-        return all_reduce(self.space.comm, first @ second.T)
-
-    def _finish(
-        self, load: Array, rhs: Array, state: Array, clock: Clock, transposed: bool
+    def _solve_plainly(
+        self, load: Array, state: Array, clock: Clock, transposed: bool, rhs: Array | None = None
     ) -> None:
         space = self.space
         assert self._solver is not None
+        with clock.phase("condense"):
+            rhs = self.local.condense(load, state, transposed)[0] if rhs is None else rhs
         with clock.phase("solve"):
             space.sum_shared(rhs)
             rhs[space.traces][self.fixed] = 0
@@ -138,6 +133,18 @@ class Operator:
             state[space.traces] += self._spread(step, rhs)[space.traces] * ~self.fixed
         with clock.phase("recover"):
             self.local.recover(load, state, transposed)
+
+    def _is_harmless(self, traces: Array) -> bool:
+        """Whether traces of size one leave the cells alone, as redundant multipliers do."""
+        state = self._extend(traces, False)
+        if self.border is not None:
+            state = self.border.centred(Split(state), False).state
+        return largest(self.space.comm, np.abs(state[self.space.cells])) < _HARMLESS
+
+    def _extend(self, traces: Array, transposed: bool) -> Array:
+        state = self._spread(traces, np.zeros(self.space.size))
+        self.local.recover(np.zeros(self.space.size), state, transposed)
+        return state
 
     def _spread(self, owned: Array, out: Array) -> Array:
         """Write the owned traces to `out`, and copy them to the ranks that share them."""
@@ -152,31 +159,27 @@ class Operator:
         PETSc.garbage_cleanup(space.comm)
         matrix = TraceMatrix(space, self.fixed)
         rhs = matrix.fill(self.local, load, state)
-        self.is_symmetric = matrix.symmetric
-        counts = np.add.reduceat(~self.fixed, space.mortar_offset[:-1] - space.traces.start)
-        # A mortar on which everything is fixed leaves no constant and no rigid motion free.
-        null = None
-        if not anywhere(space.comm, counts == 0):
-            null = remove_null_space(matrix)
-        self._solver = self._new_solver(matrix)
+        null, is_loose = remove_null_space(matrix, self.motions, self._extend)
+        pinned = np.zeros_like(matrix.fixed) if null is None else null.pins.any(axis=0)
+        self._tiers = pin_tiers(matrix, self.motions, is_loose, pinned)
+        self._solver = self._new_solver(matrix, max([1, *(t.contrast for t in self._tiers)]))
         if null is not None:
-            self._describe_null_space(null)
-        self._null = null
+            self.border = self._border(null, matrix.symmetric)
         return rhs
 
-    def _describe_null_space(self, null: NullSpace) -> None:
-        """The known side is polynomial. The other is the response of the pinned matrix to a pin."""
-        size = self.space.size
-        known, other = np.zeros((2, null.traces.shape[1], size))
-        for k in range(len(known)):
-            self.local.recover(
-                np.zeros(size), self._spread(null.traces[:, k], known[k]), null.transposed
-            )
-            if self.is_symmetric:
-                other[k] = known[k]
-                continue
-            pin = np.zeros(size)
-            pin[self.space.owned] = null.pins[:, k]
-            self._finish(pin, pin.copy(), other[k], Clock(), not null.transposed)
-        self._left, self._right = (known, other) if null.transposed else (other, known)
-        self._means = np.array([self._mass(state) for state in known])
+    def _border(self, null: NullSpace, is_symmetric: bool) -> Border:
+        """One side's null vectors are polynomial. The other's are the responses to the pins."""
+        space, known = self.space, null.states
+        pieces, sides = space.by_part(space.forest.pieces), [known, known]
+        for transposed in () if is_symmetric else (False, True):
+            is_wanted = (null.transposed != transposed)[pieces.rows]
+            pins = np.zeros_like(known)
+            pins[:, space.owned] = null.pins
+            if anywhere(space.comm, pins * is_wanted):
+                responses = [
+                    self._solve_pinned(pin, 0 * pin, Clock(), transposed).state
+                    for pin in pins * is_wanted
+                ]
+                sides[transposed] = np.where(is_wanted, responses, known)
+        means = np.array([self._mass(state) for state in known])
+        return Border(pieces, sides[0], sides[1], means, null.transposed | is_symmetric)

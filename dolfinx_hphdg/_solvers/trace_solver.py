@@ -38,6 +38,8 @@ class TraceSolver:
 
     An iteration need not reduce the error by more than `tolerance`, unless the user gave options.
 
+    The error in a part that is `contrast` times as stiff as its ties has to be that much smaller.
+
     Attributes:
         iterations: Those of the last solve; 1 for the direct solver.
     """
@@ -45,11 +47,13 @@ class TraceSolver:
     def __init__(
         self,
         matrix: TraceMatrix,
+        contrast: float,
         settings: Settings,
         anisotropy: Callable[[], float | None],
-        tolerance: float = 0,
+        tolerance: float,
     ) -> None:
         self._matrix, self._settings = matrix, settings
+        tolerance = 0 if contrast > 1 else tolerance
         self._prefix = settings.prefix or "hphdg_trace_"
         self._user = {key.lstrip("-"): value for key, value in settings.options.items()}
         self._user |= PETSc.Options(self._prefix).getAll()
@@ -63,6 +67,7 @@ class TraceSolver:
             methods.tolerance(matrix, 0 if self._user else tolerance),
             anisotropy,
         )
+        self._tolerance /= np.sqrt(contrast)
         if self._automatic:
             self._choose()
         else:
@@ -70,6 +75,11 @@ class TraceSolver:
             self._user.setdefault("ksp_max_it", methods.PATIENCE)
         self._solvers: dict[bool, CheckedKSP] = {}
         self.iterations = 0
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error that the user has settled for."""
+        return float(self._user.get("ksp_rtol", 0))
 
     def _choose(self) -> None:
         anisotropy = (lambda: np.inf) if self._settings.only_direct else self._anisotropy

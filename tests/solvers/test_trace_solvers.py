@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem
-from meshes import SELF, WORLD, by_cell, centres, forest_of, from_arrays, random_hp, scrambled, unit
+from meshes import SELF, WORLD, by_cell, centres, forest_of, random_hp, scrambled, unit
 from petsc4py import PETSc
 
 import dolfinx_hphdg as hdg
@@ -238,18 +238,6 @@ def test_free_rigid_motions_are_removed(cell, rollers):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("source", [0, 1])
-def test_a_floating_piece_is_an_error(source):
-    x = np.array([[0, 0], [1, 0], [0, 1], [3, 0], [4, 0], [3, 1.0]])
-    mesh = from_arrays("triangle", [[0, 1, 2], [3, 4, 5]], x)
-    problem = hdg.Problem(
-        hdg.systems.diffusion(mesh, 1, source), [hdg.Dirichlet(1, lambda x: x[0] < 2)]
-    )
-    with pytest.raises(hdg.SolverError, match="singular.*connected piece"):
-        problem.solve()
-
-
-@pytest.mark.parallel(2)
 def test_traces_that_a_form_leaves_undetermined_do_no_harm():
     mesh = unit("quadrilateral", 3)
     spaces = [fem.functionspace(m, ("DG", 2)) for m in (mesh, cavity.all_facets(mesh)[0])]
@@ -325,20 +313,6 @@ def test_a_thousand_solves_leak_nothing():
     assert solution.l2_error(0) > 0
     assert np.diff(sizes).min() < 1
     assert not PETSc.Options("hphdg_").getAll()
-
-
-@pytest.mark.parallel(2)
-def test_digits_lost_to_round_off_are_reported():
-    mesh = unit("triangle", 8)
-
-    def solve(robin):
-        return hdg.Problem(hdg.systems.diffusion(mesh), [hdg.Robin(robin, 300 * robin)]).solve()
-
-    assert solve(1e-4).l2_error(300) < 1e-5
-    with pytest.warns(hdg.SolverWarning, match="nearly singular"):
-        solve(1e-9)
-    with pytest.raises(hdg.SolverError, match="too weak"):
-        solve(1e-13)
 
 
 def test_kept_cell_factors_give_the_same_answers():

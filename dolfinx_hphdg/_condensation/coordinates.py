@@ -1,0 +1,47 @@
+"""The linear functions of x, as states."""
+
+import numpy as np
+
+from .._base.arrays import Array, distinct, ranges
+from .._base.parallel import all_reduce
+from .._reference.cell import Cell
+from .._reference.frames import apply_frames, frames_of
+from .._reference.mortars import embeddings
+from .space import Space
+
+
+def linear_functions(space: Space, component: int) -> tuple[Array, Array]:
+    """The entries of a component, and there the projections [function][entry] of 1 and of x.
+
+    x counts from the middle of the mesh, in units of its spread. Collective.
+    """
+    forest, skeleton, centres = space.forest, space.skeleton, space.forest.geometry.centres
+    count = all_reduce(space.comm, len(centres))
+    middle = all_reduce(space.comm, centres.sum(axis=0)) / count
+    spread = np.sqrt(all_reduce(space.comm, np.sum((centres - middle) ** 2)) / count)
+    nodes = (forest.geometry.nodes - middle) / (spread + forest.start.length)
+    if component < space.layout.num_cell_components:
+        shape, frames = forest.cell, frames_of(forest.cell, forest.cell.vertices)[None]
+        places = np.zeros(len(nodes), dtype=int)
+    else:
+        shape, frames = forest.cell.facet, embeddings(forest.cell)[:, :-1]
+        sides = skeleton.mortar_sides[:, 0]
+        nodes, places = nodes[skeleton.side_cell[sides]], skeleton.side_embedding[sides]
+    modes = np.zeros((1 + forest.cell.dim, len(nodes), shape.num_modes(forest.geometry.degree)))
+    for place in distinct(places):
+        own = nodes[places == place]
+        weights = _node_modes(space, shape, frames[place])
+        modes[1:, places == place] = (weights @ (own - own[:, :1])).transpose(2, 0, 1)
+    modes[0, :, 0] = np.sqrt(shape.volume)
+    modes[1:, :, 0] += np.sqrt(shape.volume) * nodes[:, 0].T
+    starts, counts = space.extents(component)
+    kept = np.arange(modes.shape[2]) < counts[:, None]
+    return ranges(starts, kept.sum(axis=1)), modes[:, kept]
+
+
+def _node_modes(space: Space, shape: Cell, frame: Array) -> Array:
+    """The geometry's shape functions on a cell or mortar, as [mode][node]."""
+    geometry = space.forest.geometry
+    points, weights = shape.quadrature(2 * geometry.degree)
+    values = weights[:, None] * geometry.shape_functions(apply_frames(frame, points))
+    return shape.tabulate(geometry.degree, points)[0].T @ values

@@ -1,0 +1,27 @@
+"""Stiff springs at single trace unknowns, which make a singular matrix regular."""
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._mesh.parts import Parts
+from .matrix import TraceMatrix
+
+_DEPENDENT = 1e-7  # What elimination leaves of a function of size one that depends on the others
+
+
+def choose_pins(trace: TraceMatrix, parts: Parts, functions: Array) -> Array:
+    """For functions [function][owned trace unknown], a mask with one unknown in each part for each.
+
+    Gaussian elimination picks those at which the functions are most independent. A function that
+    depends on the earlier ones in a part gets none there.
+    """
+    rest, pins = functions.copy(), np.zeros(functions.shape, dtype=bool)
+    numbers = 1 + trace.space.first_dof + np.arange(functions.shape[1])
+    for function, pin in zip(rest, pins, strict=True):
+        sizes = np.abs(function) * np.sqrt(trace.magnitude) * (np.abs(function) > _DEPENDENT)
+        best = numbers * ((sizes == parts.largest(sizes)[parts.rows]) & (sizes > 0))
+        pin[:] = numbers == parts.largest(best)[parts.rows]
+        at_pins = parts.over(parts.rows[pin])
+        ratios = at_pins.sum(rest[:, pin] / function[pin])
+        rest -= ratios.T[:, parts.rows] * function
+    return pins
