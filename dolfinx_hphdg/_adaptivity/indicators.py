@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.arrays import Array, offsets_of, ranges
+from .._base.arrays import Array
 from .._problem.approximation import Approximation
 from .._reference.tables import point_counts
 from .enrichment import Enrichment
@@ -34,14 +34,10 @@ def interior_jumps(approximation: Approximation) -> Array:
     sides = np.flatnonzero(~skeleton.on_boundary)
     mortars = skeleton.side_mortar[sides]
     points = forest.points(True, sides, orders[mortars])
-    offsets = offsets_of(point_counts(forest.cell.facet, orders))
-    at = ranges(offsets[mortars], points.counts)
-    squares = np.zeros(points.size)
-    for component in approximation.formulation.system.unknowns.field("u").indices:
-        values = space.evaluate(approximation.state, points, component)
-        sums = np.bincount(at, values, offsets[-1]).astype(float)
-        skeleton.combine(sums, np.add, offsets)
-        squares += (2 * values - sums[at]) ** 2
+    components = approximation.formulation.system.unknowns.field("u").indices
+    values = np.stack([space.evaluate(approximation.state, points, c) for c in components], axis=1)
+    sums = skeleton.sum_at_points(values, sides, point_counts(forest.cell.facet, orders))
+    squares = np.sum((2 * values - sums) ** 2, axis=1)
     result = np.zeros(skeleton.num_sides)
     result[sides] = points.sum(squares * points.map("measure")["measure"][0])
     return result

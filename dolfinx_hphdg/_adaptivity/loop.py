@@ -170,7 +170,7 @@ class Loop:
         self._heed_interrupt(current.forest)
         # At a focus, quadrature's error falls steadily with the degree. Elsewhere it is erratic.
         probed = ~trend.depths.any(axis=1) if self._is_default else None
-        quadrature = replace(self.model.quadrature, dense=dense, probed=probed)
+        quadrature = replace(self.model.quadrature, dense=dense, probed=probed, is_check=True)
         model = replace(self.model, quadrature=quadrature, tolerance=_CORRECTED * self._is_default)
         enrichment = Enrichment.of(model, current, self.goal)
 

@@ -45,7 +45,8 @@ class OneField(_WithFlux):
         A: One symmetric m×m matrix for each direction.
         G: An m×m matrix, or a scalar for a multiple of the identity.
         f: The source, of size m.
-        stabilization: T as data; "auto" and "upwind" both mean |A|.
+        stabilization: T as data; "auto" and "upwind" both mean |A|. Where A jumps across a facet,
+            T is (|A| − A) / 2, because no other is consistent there.
 
     Attributes:
         u, u_hat, flux: z, ẑ and the outward numerical flux, as UFL symbols for writing goals.

@@ -17,7 +17,7 @@ from ufl import classes as uc
 from .jit import variable
 from .layout import Layout
 from .lowering import lower, pull_back
-from .symbols import Carried, Expr, Known, Sampled, Shape, Symbol, modulus, real_array
+from .symbols import Carried, Expr, Inside, Known, Sampled, Shape, Symbol, modulus, real_array
 
 Jet = tuple[int, int] | None
 Scaled = tuple[float, Expr]  # A number times an expression, so that multiples share a column.
@@ -222,6 +222,8 @@ class Expansion:
         if isinstance(source, ufl.Argument):
             return self._argument(source, entry, directions)
         component = _flat(entry, source.ufl_shape)
+        if isinstance(source, Inside):
+            return _literal(directions == entry) if count else self.read("inside", component)
         if isinstance(source, Known) and count == 1:
             return self._gradient(lambda k: self.read(source, component, (k,)), directions[0])
         if isinstance(source, uc.Jacobian) and self._inside_function:

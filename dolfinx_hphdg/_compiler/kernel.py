@@ -11,7 +11,7 @@ from ufl import classes as uc
 from .._base.arrays import Array
 from . import jit
 from .expansion import Expansion, Input, multiply, scalar
-from .symbols import UNIFORM, Carried, Expr, Known, Largest, Pointwise, Sampled
+from .symbols import UNIFORM, Carried, Expr, Known, Largest, Pointwise, Sampled, TwoSided
 
 
 class Kernel:
@@ -20,7 +20,8 @@ class Kernel:
     Attributes:
         name: What the values are, for messages.
         inputs: What it has to be given.
-        operands: The kernel for the operands of each `Pointwise` or `Largest` input.
+        variables: The symbol that stands for each of them in `outputs`.
+        operands: The kernel for the operands of each `Pointwise`, `Largest` or `TwoSided` input.
         varies: Whether the values can differ between points of an affine cell or a flat mortar.
         is_uniform: Whether they are the same everywhere.
         data_degree: The highest degree of a ``fem.Function`` among the inputs.
@@ -33,12 +34,13 @@ class Kernel:
         self._key, self._used = jit.describe(outputs)
         everything = list(expansion.inputs)
         self.inputs: list[Input] = [everything[index] for index in self._used]
+        self.variables = [jit.variable(index) for index in self._used]
         self.operands: dict[Any, Kernel] = {}
         self.varies, self.data_degree = False, 0
         self.all_inputs = list(self.inputs)
         self.is_uniform = all(isinstance(i.source, UNIFORM) for i in self.inputs)
         for source in dict.fromkeys(i.source for i in self.inputs):
-            if isinstance(source, Largest):
+            if isinstance(source, Largest | TwoSided):
                 self.operands[source] = compile_values(expansion.dim, [source.operand], name)
             elif isinstance(source, Pointwise):
                 inner = self.operands[source] = compile_values(expansion.dim, source.operands, name)
@@ -48,6 +50,8 @@ class Kernel:
             elif isinstance(source, fem.Function):
                 self.varies |= polynomial_degree(source) > 0
                 self.data_degree = max(self.data_degree, polynomial_degree(source))
+            elif isinstance(source, str):
+                self.varies |= source == "inside"
             else:
                 self.varies |= isinstance(
                     source, uc.SpatialCoordinate | uc.Jacobian | Sampled | Known | Carried

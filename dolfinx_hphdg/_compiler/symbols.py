@@ -86,12 +86,25 @@ class Choice(Symbol):
         self.keys, self.name = keys, name
 
 
-class Sampled(Symbol):
-    """A Python function of the coordinates, as for ``Function.interpolate``."""
+class Inside(Symbol):
+    """The coordinates, just inside the cell on the domain's boundary as on its other facets."""
 
-    def __init__(self, mesh: Mesh, function: Callable, shape: Shape, name: str) -> None:
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__(mesh, (mesh.geometry.dim,), degree=1)
+
+
+class Sampled(Symbol):
+    """A Python function of the coordinates, as for ``Function.interpolate``.
+
+    Attributes:
+        coordinates: The member of ``hdg_mapped`` that it is called with.
+    """
+
+    def __init__(
+        self, mesh: Mesh, function: Callable, shape: Shape, name: str, coordinates: str = "x"
+    ) -> None:
         super().__init__(mesh, shape, degree=1)
-        self.function, self.name = function, name
+        self.function, self.name, self.coordinates = function, name, coordinates
 
     def at(self, x: Array) -> Array:
         """The values at the points [coordinate][point], as [component][point]."""
@@ -141,6 +154,18 @@ class Pointwise(Symbol):
     def __init__(self, mesh: Mesh, function: Callable, operands: list[Expr], shape: Shape) -> None:
         super().__init__(mesh, shape, degree=1)
         self.function, self.operands = function, operands
+
+
+class TwoSided(Symbol):
+    """One value for each side, from an expression on both sides of its mortar; 0 on the boundary.
+
+    ``function(starts, own, opposite)`` gets arrays [point, ...] and the first point of each side,
+    and returns [side, ...].
+    """
+
+    def __init__(self, mesh: Mesh, function: Callable, operand: Expr, shape: Shape) -> None:
+        super().__init__(mesh, shape)
+        self.function, self.operand = function, operand
 
 
 class Carried(Symbol):

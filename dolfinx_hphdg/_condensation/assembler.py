@@ -1,5 +1,6 @@
 """Chooses quadrature, and turns integrals into tables, loads and numbers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +14,14 @@ from .._compiler.symbols import Known
 from .._kernels import Struct, call
 from .._mesh.points import Points
 from .hiding import find_hiding
+from .narrow import find_narrow
 from .sampler import Sampler
 from .space import Space
 
 _EXTRA_ORDER = 4  # Beyond twice the degree. Smooth data then spoil neither u nor u*.
 _HUGGING = 14, 26  # These rules put weight next to a triangle's edges, where data may be singular.
-_INSIDE = 6  # Lower rules for tetrahedra have points on their edges.
+_LOW = 6  # The least order of a rule that is compared with others
+_NARROW = 9  # The least order on the pieces of a narrow feature
 _PROBE = 4  # The order to add, to see whether a load converges
 _PROBED = {1: 2047, 2: 63, 3: 0}  # By dimension, the order for one that does not
 _DENSE_POINTS = 1 << 18  # As many as take about as long as one solve on a small mesh
@@ -35,6 +38,9 @@ class Quadrature:
         extra: What to add to every order.
         off_edges: Whether to avoid the rules that put weight next to a triangle's edges.
         probed: With `dense`, the cells in which a load that converges slowly gets many more points.
+        is_check: With `dense`, whether narrow features of the bilinear form count too, and not only
+            those of loads. No degree follows a thin barrier inside a cell, so only a solve without
+            it can show what it does.
     """
 
     degree: int | None = None
@@ -42,6 +48,7 @@ class Quadrature:
     extra: int = 0
     probed: Array | None = None
     off_edges: bool = False
+    is_check: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +135,7 @@ class Assembler:
                 isinstance(i.source, Known) for i in kernel.all_inputs
             ):
                 rules = [
-                    np.maximum(2 * degrees, _INSIDE),
+                    np.maximum(2 * degrees, _LOW),
                     orders,
                     np.maximum(denser, (orders + _PROBE) * is_probed),
                 ]
@@ -157,13 +164,30 @@ class Assembler:
         along = (_DENSE_POINTS * forest.volumes / forest.start.volume) ** (1 / forest.cell.dim)
         return (2 * 2 ** np.clip(np.rint(np.log2(along)), 0, 8) - 1).astype(np.int32)
 
+    def _fit(
+        self, kernel: Kernel, points: Points, degrees: Array, bilinear: bool = False
+    ) -> tuple[Points, Iterator[tuple[slice, Points, Array]]]:
+        """As `Sampler.fit`, with narrow features if the quadrature is dense. The rules may rise."""
+        division = None
+        if self.quadrature.dense and kernel.varies and (self.quadrature.is_check or not bilinear):
+            orders = np.maximum(points.orders, self._dense_orders()[points.item_cells])
+            division = find_narrow(self.sampler, kernel, points, orders + degrees)
+        if division is not None:
+            is_divided = np.bincount(division.rows, minlength=len(degrees)) > 0
+            exact = np.maximum(points.exact_orders, _NARROW * is_divided)
+            orders = np.maximum(points.orders, np.maximum(exact, 2 * degrees) * is_divided)
+            where = points.geometry, points.skeleton, points.on_sides, points.items
+            points = Points(*where, orders, None, exact)
+        return points, self.sampler.fit(kernel, points, degrees, division)
+
     def table(self, integral: Integral) -> Table:
         """The table of an integral of the bilinear form."""
         points = self.points(integral.domain, integral.kernel, integral.order, bilinear=True)
         degrees = 2 * self._degrees(integral.domain)[points.items]
+        points, fitted = self._fit(integral.kernel, points, degrees, bilinear=True)
         with collective(self.space.comm):
             values = np.empty((points.size, len(integral.kernel.outputs)))
-            for rows, _, sampled in self.sampler.fit(integral.kernel, points, degrees):
+            for rows, _, sampled in fitted:
                 values[points.start[rows.start] : points.start[rows.stop]] = sampled
         return Table(integral, points, values)
 
@@ -173,8 +197,9 @@ class Assembler:
         for integral in integrals:
             points = self.points(integral.domain, integral.kernel, integral.order)
             degrees = self._degrees(integral.domain)[points.items]
+            _, fitted = self._fit(integral.kernel, points, degrees)
             with collective(space.comm):
-                for _, chunk, values in self.sampler.fit(integral.kernel, points, degrees):
+                for _, chunk, values in fitted:
                     table = Table(integral, chunk, values).struct(space)
                     call("hdg_integrate", space.struct_for([integral]), table, load)
         return load
@@ -198,8 +223,9 @@ class Assembler:
         mortars = space.skeleton.side_mortar[points.items]
         degrees = space.mortar_degrees[mortars] + space.layout.offsets[components[0]]
         written = [np.empty(0, dtype=np.int64)]
+        _, fitted = self._fit(kernel, points, degrees)
         with collective(space.comm):
-            for rows, chunk, values in self.sampler.fit(kernel, points, degrees):
+            for rows, chunk, values in fitted:
                 measure = chunk.map("measure")["measure"][0]
                 for degree, chosen, at in chunk.alike(degrees[rows]):
                     basis = chunk.shape.tabulate(degree, chunk.coordinates[at[0]])[0]

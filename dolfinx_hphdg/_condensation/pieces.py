@@ -1,11 +1,11 @@
-"""Exact quadrature for data whose cells are not those of the mesh.
+"""Quadrature for data that are narrow, or whose cells are not those of the mesh.
 
 A cell or side is cut into pieces that each lie in one cell of the data. The kernels know nothing
 of this: they get the polynomial that has the same moments as the values on the pieces.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,24 @@ from .._reference.frames import compose, fractions, identity_frames
 from .._reference.mortars import embeddings
 
 
-def cut(points: Points, overlays: Mapping[Any, Overlay]) -> tuple[Array, Points]:
+class Division(NamedTuple):
+    """Pieces of some items. `rows` are the items' positions, and never decrease."""
+
+    rows: Array
+    pieces: Pieces
+
+    def within(self, items: slice) -> "Division":
+        """That of a run of the items."""
+        own = slice(*np.searchsorted(self.rows, [items.start, items.stop]))
+        return Division(self.rows[own] - items.start, self.pieces.take(own))
+
+
+def cut(
+    points: Points, overlays: Mapping[Any, Overlay], division: Division | None
+) -> tuple[Array, Points]:
     """Points on the pieces, and the position in `points` of each piece's item."""
     cell, shape = points.geometry.cell, points.shape
-    rows, pieces = np.arange(len(points.items)), Pieces(identity_frames(shape, len(points.items)))
+    rows, pieces = _of_all_items(points, division)
     for source, overlay in overlays.items():
         cells = points.item_cells[rows]
         counts = np.diff(overlay.start)[cells]
@@ -37,13 +51,25 @@ def cut(points: Points, overlays: Mapping[Any, Overlay]) -> tuple[Array, Points]
         by_item = np.argsort(kept, kind="stable")
         kept, within = kept[by_item], within[by_item]
         rows, pieces = rows[origins[kept]], pieces.take(origins[kept])
-        pieces = Pieces(compose(pieces.frames, within), {**pieces.overlaps, source: pairs[kept]})
+        overlaps = {**pieces.overlaps, source: pairs[kept]}
+        pieces = Pieces(compose(pieces.frames, within), pieces.scales, overlaps)
     # What an order has beyond polynomial exactness is a density, which a small piece needs less of.
     halvings = np.floor(-np.log2(fractions(pieces.frames)) / max(shape.dim, 1)).astype(np.int32)
     orders = np.maximum(points.orders[rows] >> np.clip(halvings, 0, 30), points.exact_orders[rows])
     return rows, Points(
         points.geometry, points.skeleton, points.on_sides, points.items[rows], orders, pieces
     )
+
+
+def _of_all_items(points: Points, division: Division | None) -> Division:
+    count = len(points.items)
+    divided = np.empty(0, dtype=int) if division is None else division.rows
+    rows = np.repeat(np.arange(count), np.maximum(np.bincount(divided, minlength=count), 1))
+    frames, scales = identity_frames(points.shape, len(rows)).copy(), np.ones(len(rows))
+    if division is not None:
+        is_piece = np.isin(rows, divided)
+        frames[is_piece], scales[is_piece] = division.pieces.frames, division.pieces.scales
+    return Division(rows, Pieces(frames, scales))
 
 
 def fit(

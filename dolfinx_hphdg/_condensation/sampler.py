@@ -9,7 +9,7 @@ from ufl import classes as uc
 
 from .._base.arrays import Array
 from .._base.errors import point_text
-from .._base.parallel import collective, largest
+from .._base.parallel import anywhere, collective, largest
 from .._compiler import symbols
 from .._compiler.expansion import CELL_SIZES, Input
 from .._compiler.kernel import Kernel, unpack
@@ -19,6 +19,7 @@ from .._mesh.overlay import Overlay
 from .._mesh.points import Pieces, Points, ScatteredPoints
 from .._mesh.regions import Regions
 from .._reference.frames import apply_frames
+from .._reference.tables import point_counts
 from . import pieces
 from .functions import Inherited, read_values
 from .sizes import cell_sizes, facet_widths
@@ -78,22 +79,26 @@ class Sampler:
         With carried fields the chunks are pieces, so an item can occur several times.
         """
         for _, chunk in points.chunks():
-            cut = self._cut(kernel, chunk)[1] if kernel.carried else chunk
+            cut = self._cut(kernel, chunk, None)[1] if kernel.carried else chunk
             for _, own, values in self._sample(kernel, cut):
                 yield own, values
 
     def fit(
-        self, kernel: Kernel, points: Points, degrees: Array
+        self,
+        kernel: Kernel,
+        points: Points,
+        degrees: Array,
+        division: pieces.Division | None = None,
     ) -> Iterator[tuple[slice, Points, Array]]:
         """As `sample`, but always at `points`, and with each chunk's slice of the items.
 
         Sums over these points integrate the values times polynomials of each item's degree.
         """
-        if not kernel.carried:
+        if not kernel.carried and division is None:
             yield from self._sample(kernel, points)
             return
         for where, chunk in points.chunks():
-            rows, cut = self._cut(kernel, chunk)
+            rows, cut = self._cut(kernel, chunk, division and division.within(where))
             sampled, columns = self._sample(kernel, cut), len(kernel.outputs)
             yield where, chunk, pieces.fit(chunk, degrees[where], rows, sampled, columns)
 
@@ -132,8 +137,16 @@ class Sampler:
                 means[rows] = chunk.sum(values[:, 0]) / chunk.shape.volume
         return means
 
-    def _cut(self, kernel: Kernel, points: Points) -> tuple[Array, Points]:
-        return pieces.cut(points, {source: self._overlays[source][0] for source in kernel.carried})
+    def uniform(self, wanted: Input) -> float | None:
+        """The value of a prepared input, if it is the same everywhere."""
+        is_uniform = isinstance(wanted.source, symbols.UNIFORM)
+        return float(self._prepared[wanted.source][wanted.component]) if is_uniform else None
+
+    def _cut(
+        self, kernel: Kernel, points: Points, division: pieces.Division | None
+    ) -> tuple[Array, Points]:
+        overlays = {source: self._overlays[source][0] for source in kernel.carried}
+        return pieces.cut(points, overlays, division)
 
     def _sample(self, kernel: Kernel, points: Points) -> Iterator[tuple[slice, Points, Array]]:
         for where, chunk in points.chunks():
@@ -163,6 +176,8 @@ class Sampler:
             return np.array([forest.largest_diameter])
         if isinstance(source, symbols.Largest):
             return np.array([self.largest(kernel.operands[source])])
+        if isinstance(source, symbols.TwoSided):
+            return self._from_both_sides(source, kernel.operands[source])
         if isinstance(source, symbols.Choice):
             return self._choose(source)
         if isinstance(source, symbols.CellDegree):
@@ -205,6 +220,24 @@ class Sampler:
             "the problem's starting mesh, not on its facets; a function can be interpolated there."
         )
 
+    def _from_both_sides(self, source: symbols.TwoSided, kernel: Kernel) -> Array:
+        forest, skeleton = self.forest, self.forest.skeleton
+        sides = np.flatnonzero(~skeleton.on_boundary)
+        mortars = skeleton.side_mortar[sides]
+        degrees = skeleton.across(self.degrees[skeleton.side_cell], np.maximum) + 2
+        degrees *= kernel.varies or anywhere(forest.comm, ~forest.geometry.affine)
+        points = forest.points(True, sides, 2 * degrees[mortars])
+        own = np.empty((points.size, len(kernel.outputs)))
+        with collective(forest.comm):
+            for rows, _, values in self.fit(kernel, points, degrees[mortars]):
+                own[points.start[rows.start] : points.start[rows.stop]] = values
+        opposite = skeleton.sum_at_points(own, sides, point_counts(points.shape, 2 * degrees)) - own
+        result, shape = np.zeros((skeleton.num_sides, *source.ufl_shape)), source.operand.ufl_shape
+        result[sides] = source.function(
+            points.start[:-1], own.reshape(-1, *shape), opposite.reshape(-1, *shape)
+        )
+        return result
+
     def _choose(self, choice: symbols.Choice) -> Array:
         masks = np.array([self.regions.named(False, key) for key in choice.keys])
         with collective(self.forest.comm):
@@ -240,6 +273,8 @@ class Sampler:
             return known[wanted]
         if isinstance(source, symbols.FacetWidth):
             return points.spread(prepared[points.items])
+        if isinstance(source, symbols.TwoSided):
+            return points.spread(prepared[points.items, component])
         if prepared is not None:
             values = prepared[points.cells]
             if isinstance(source, symbols.Choice) and np.any(values < 0):
@@ -281,7 +316,7 @@ class Sampler:
                 self._evaluate(kernel.operands[source], points, known), source.operands
             )
             return source.function(points.start[:-1], *operands).reshape(points.size, -1).T
-        x = known["x"]
+        x = known[source.coordinates]
         if not directions:
             return source.at(x)
         # Only a check of assumptions and post-processing differentiate a callable.
@@ -295,7 +330,9 @@ class Sampler:
 def _geometry_for(source: Any) -> list[str]:
     if isinstance(source, str):
         return [source] if source != "per_side" else []
-    if isinstance(source, uc.SpatialCoordinate | symbols.Sampled):
+    if isinstance(source, symbols.Sampled):
+        return [source.coordinates]
+    if isinstance(source, uc.SpatialCoordinate):
         return ["x"]
     if isinstance(source, fem.Function | uc.Jacobian | symbols.Carried):
         return ["reference"]

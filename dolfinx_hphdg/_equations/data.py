@@ -8,9 +8,19 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._base.parallel import all_reduce, collective, shared_comm
-from .._compiler.symbols import Choice, Expr, Number, Sampled, Shape, call_on_points, real_array
+from .._compiler.symbols import (
+    Choice,
+    Expr,
+    Inside,
+    Number,
+    Sampled,
+    Shape,
+    call_on_points,
+    real_array,
+)
 from .._mesh.geometry import cell_nodes
 
 
@@ -32,6 +42,17 @@ def as_data(mesh: Mesh, value: Any, name: str, *shapes: Shape) -> Expr:
             return fitted
     wanted = " or ".join(str(shape) if shape else "() (a scalar)" for shape in shapes)
     raise ValueError(f"The shape of {name} is {expression.ufl_shape}, but must be {wanted}.")
+
+
+def as_coefficient(mesh: Mesh, value: Any, name: str, *shapes: Shape) -> Expr:
+    """As `as_data`, for what belongs to the cells. On the boundary it is read from inside."""
+    expression, inside = as_data(mesh, value, name, *shapes), {}
+    for symbol in traverse_unique_terminals(expression):
+        if isinstance(symbol, Sampled) and symbol.coordinates == "x":
+            inside[symbol] = Sampled(mesh, symbol.function, symbol.ufl_shape, symbol.name, "inside")
+        elif isinstance(symbol, ufl.SpatialCoordinate) and symbol == ufl.SpatialCoordinate(mesh):
+            inside[symbol] = Inside(mesh)
+    return ufl.replace(expression, inside) if inside else expression
 
 
 def fit(expression: Expr, shape: Shape) -> Expr | None:

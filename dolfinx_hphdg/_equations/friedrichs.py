@@ -15,7 +15,7 @@ from .._compiler.symbols import DomainLength, Expr, Pointwise, Shape, broken_ele
 from .._mesh.validation import check_mesh
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_symmetric
-from .data import as_data, block, entries, fit, from_entries
+from .data import as_coefficient, as_data, block, entries, fit, from_entries
 from .system import System, Unknowns
 
 
@@ -31,7 +31,7 @@ class Coefficients:
     @staticmethod
     def read(mesh: Mesh, A: Any, G: Any, f: Any) -> "Coefficients":
         """From a user's data."""
-        dim, stack = check_mesh(mesh).dim, as_data(mesh, A, "A")
+        dim, stack = check_mesh(mesh).dim, as_coefficient(mesh, A, "A")
         size = math.isqrt(math.prod(stack.ufl_shape) // dim)
         fitting = ((dim, size, size), (dim, size**2), (dim * size**2,), ())
         if size == 0 or stack.ufl_shape not in fitting:
@@ -41,7 +41,7 @@ class Coefficients:
             )
         values = entries(stack)
         A = [from_entries(values[k * size**2 :][: size**2], (size, size)) for k in range(dim)]
-        G, f = as_data(mesh, G, "G", (size, size)), as_data(mesh, f, "f", (size,))
+        G, f = as_coefficient(mesh, G, "G", (size, size)), as_data(mesh, f, "f", (size,))
         return Coefficients(mesh, A, G, f)
 
     @property
@@ -164,7 +164,7 @@ def create_forms(
 def read_stabilization(mesh: Mesh, given: Any, size: int) -> tuple[Expr | None, list[Assumption]]:
     """T if it is given as data, and what it must satisfy."""
     if not isinstance(given, str):
-        T = as_data(mesh, given, "the stabilization", (size, size))
+        T = as_coefficient(mesh, given, "the stabilization", (size, size))
         return T, [Assumption("The stabilization must not be negative", negative, [T])]
     if given not in ("auto", "upwind"):
         raise ValueError(f'stabilization must be "auto", "upwind" or data, not {given!r}.')

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from .._compiler.symbols import Expr, Largest, Pointwise, modulus
+from .._compiler.symbols import UNIFORM, Expr, Largest, Pointwise, TwoSided, modulus
 from . import stabilization as pointwise
-from .assumptions import Assumption, negative
+from .assumptions import Assumption, negative, not_positive
 from .conditions import Inflow
-from .data import as_data
+from .data import as_data, entries, from_entries
 from .friedrichs import (
     Coefficients,
     Friedrichs,
@@ -23,11 +24,12 @@ from .friedrichs import (
 from .system import BoundaryTerms
 
 _NO_INFLOW = 1e-12  # Of the speed: what round-off leaves of A·n on a wall along the flow
+_COLLIDING = 0.1  # Of the highest speed: more than a computed velocity's jumps at a stagnation line
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OneFieldSystem(Friedrichs):
-    """The numerical flux is A z + T (z − ẑ). `upwind` is |A|."""
+    """The numerical flux is A z + T (z − ẑ), but see `_at_jumps`. `upwind` is |A|."""
 
     upwind: Expr
 
@@ -79,9 +81,16 @@ def one_field(
     T = upwind if given is None else given
     z = stacked(unknowns.trials[:1])
     jump = z - stacked(unknowns.trials[1:])
+    pin = _pin(coefficients, T, given) if pin is None else pin
+    symbols = traverse_unique_terminals(ufl.as_tensor(coefficients.A))
+    if not all(
+        isinstance(s, (*UNIFORM, ufl.classes.ConstantValue, ufl.classes.MultiIndex))
+        for s in symbols
+    ):
+        T, pin, assumption = _at_jumps(coefficients, upwind, T, pin)
+        side_assumptions.append(assumption)
     flux = A * z + T * jump
-    pinned = (_pin(coefficients, T, given) if pin is None else pin) * jump
-    a, L = create_forms(coefficients, unknowns, flux, flux + pinned)
+    a, L = create_forms(coefficients, unknowns, flux, flux + pin * jump)
     return OneFieldSystem(
         kind=kind,
         mesh=mesh,
@@ -96,6 +105,30 @@ def one_field(
         balanced=flux,
         upwind=upwind,
     )
+
+
+def _at_jumps(
+    coefficients: Coefficients, upwind: Expr, T: Expr, pin: Expr
+) -> tuple[Expr, Expr, Assumption]:
+    """Where A jumps, z does too. Then only F̂ = A⁺z + A⁻ẑ lets what leaves a cell go untouched."""
+    mesh, A, size = coefficients.mesh, coefficients.normal_A, coefficients.size
+    speed = frobenius(ufl.as_tensor(coefficients.A))
+    operand = ufl.as_tensor([A, speed * ufl.Identity(size)])
+    passes, blocked, *null = entries(TwoSided(mesh, pointwise.passage, operand, (2 + size**2,)))
+    if size > 1:
+        common = from_entries(null, (size, size)) + pointwise.ROUND_OFF * ufl.Identity(size)
+        pin = (1 - passes) * pin + passes * speed * common
+    assumption = Assumption(
+        "What flows out of a cell through a facet should be able to flow into the next",
+        not_positive,
+        [
+            ufl.conditional(
+                ufl.gt(ufl.real(blocked), ufl.real(_COLLIDING * Largest(mesh, speed))), 0, 1
+            )
+        ],
+        fatal=False,
+    )
+    return (1 - passes) * T + passes * (upwind - A) / 2, pin, assumption
 
 
 def _pin(coefficients: Coefficients, T: Expr, given: Expr | None) -> Expr:

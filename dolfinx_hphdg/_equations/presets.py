@@ -10,7 +10,7 @@ from .._compiler.layout import number_entries
 from .._compiler.symbols import DomainLength, Expr, Shape, modulus
 from .._mesh.validation import check_mesh
 from .assumptions import Assumption, not_positive
-from .data import as_data, entries, fit
+from .data import as_coefficient, as_data, entries, fit
 from .friedrichs import Coefficients
 from .one_field import OneFieldSystem, one_field
 from .two_field import ClosedForms, TwoFieldSystem, two_field
@@ -58,8 +58,11 @@ def _second_order(
 
 def advection(mesh: Mesh, velocity: Any, source: Any, reaction: Any) -> OneFieldSystem:
     """div(βu) + c u = f"""
-    beta = as_data(mesh, velocity, "the velocity", (check_mesh(mesh).dim,))
-    c, f = as_data(mesh, reaction, "the reaction", ()), as_data(mesh, source, "the source", ())
+    beta = as_coefficient(mesh, velocity, "the velocity", (check_mesh(mesh).dim,))
+    c, f = (
+        as_coefficient(mesh, reaction, "the reaction", ()),
+        as_data(mesh, source, "the source", ()),
+    )
     return one_field("advection", Coefficients.read(mesh, beta, c, f))
 
 
@@ -74,9 +77,9 @@ def convection_diffusion(
 ) -> TwoFieldSystem:
     """div(βu − κ∇u) + c u = f, with σ = −κ∇u"""
     dim = check_mesh(mesh).dim
-    beta = as_data(mesh, velocity, "the velocity", (dim,))
-    kappa = as_data(mesh, diffusivity, "the diffusivity", (), (dim, dim))
-    c = as_data(mesh, reaction, "the reaction", ())
+    beta = as_coefficient(mesh, velocity, "the velocity", (dim,))
+    kappa = as_coefficient(mesh, diffusivity, "the diffusivity", (), (dim, dim))
+    c = as_coefficient(mesh, reaction, "the reaction", ())
     B, compliance = np.eye(dim, dtype=int)[:, :, None], _inverse(kappa, "diffusivity")
     coefficients, strong = _second_order(mesh, B, compliance, source, c, entries(beta))
     n = ufl.FacetNormal(mesh)
@@ -110,8 +113,8 @@ def elasticity(
         raise ValueError(f'plane must be "strain" or "stress", not {plane!r}.')
     if dim == 1 or (dim == 3 and plane == "stress"):
         raise ValueError(f"There is no plane {plane} on a {dim}D mesh.")
-    E = as_data(mesh, youngs_modulus, "Young's modulus", ())
-    nu = as_data(mesh, poisson_ratio, "the Poisson ratio", ())
+    E = as_coefficient(mesh, youngs_modulus, "Young's modulus", ())
+    nu = as_coefficient(mesh, poisson_ratio, "the Poisson ratio", ())
     # The strain is (σ − coupling tr σ I) / 2μ, tested with symmetric tensors.
     shear, coupling = E / (2 * (1 + nu)), nu if dim == 2 and plane == "strain" else nu / (1 + nu)
     numbers = number_entries((dim, dim), symmetric=True)
@@ -138,8 +141,8 @@ def maxwell(mesh: Mesh, permeability: Any, conductivity: Any, source: Any) -> Tw
     dim = check_mesh(mesh).dim
     if dim == 1:
         raise ValueError("Maxwell's equations need a 2D or 3D mesh.")
-    mu = as_data(mesh, permeability, "the permeability", ())
-    c = as_data(mesh, conductivity, "the conductivity", (), (dim, dim))
+    mu = as_coefficient(mesh, permeability, "the permeability", ())
+    c = as_coefficient(mesh, conductivity, "the conductivity", (), (dim, dim))
     reluctivity, axes = _inverse(mu, "permeability"), np.eye(3, dtype=int)
     curl = np.cross(axes[:, None], axes[None]).transpose(0, 2, 1)  # [k][row of curl][entry]
     B = -curl if dim == 3 else -curl[:2, 2:, :2]
@@ -165,7 +168,7 @@ def acoustics(
     """s p / (ρc²) + div v = f_p and s ρ v + ∇p = f_v, for z = (p, v)"""
     dim = check_mesh(mesh).dim
     given = {"damping": damping, "sound speed": sound_speed, "density": density}
-    data = {name: as_data(mesh, value, f"the {name}", ()) for name, value in given.items()}
+    data = {name: as_coefficient(mesh, value, f"the {name}", ()) for name, value in given.items()}
     s, c, rho = data.values()
     softness = _inverse(rho, "density") * _inverse(c, "sound speed") ** 2
     A = [_blocks([[0, axis.T], [axis, 0]], [1, dim]) for axis in np.eye(dim, dtype=int)[:, :, None]]

@@ -6,7 +6,7 @@ Arrays are [point, ...]. Each function takes `starts`, the first point of each m
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, offsets_of
 
 _NULL = 1e-10  # A direction this much weaker than the others carries no flux.
 ROUND_OFF = 1e-13  # What an eigenvalue solver cannot tell from zero, with a margin
@@ -83,3 +83,30 @@ def pin(starts: Array, size: Array, *pairs: Array) -> Array:
     directions /= np.linalg.norm(directions, axis=2, keepdims=True)
     weights = np.where(always, 1, ROUND_OFF) * null * np.where(size > 0, size, 1)[:, None]
     return _transposed(directions) @ (weights[:, :, None] * directions)
+
+
+def passage(starts: Array, own: Array, opposite: Array) -> Array:
+    """What passes a mortar. Each side gives [point][Σ n_k A_k, and a matrix of the A_k's size].
+
+    Returns for each side, in one row: whether A jumps and all that leaves one cell can enter the
+    other; the least speed at which something cannot; and the projector on the directions that are
+    in neither flux.
+    """
+    size, counts = own.shape[-1], np.diff(starts, append=len(own))
+    speeds = np.maximum(own[:, 1, 0, 0], opposite[:, 1, 0, 0])
+    steps = np.abs(own[:, 0] + opposite[:, 0]).max(axis=(1, 2))
+    jumps = np.logical_or.reduceat(steps > _NULL * speeds, starts)
+    result, at = np.zeros((len(starts), 2 + size**2)), np.repeat(jumps, counts)
+    first, second, starts = own[at, 0], opposite[at, 0], offsets_of(counts[jumps])[:-1]
+    both = absolute(starts, first) + absolute(starts, second)
+    values, vectors = np.linalg.eigh(both)
+    moves = values > _NULL * speeds[at, None]
+    vectors = vectors * (moves / np.sqrt(np.where(moves, values, 1)))[:, None]
+    entering = _transposed(vectors) @ (both - first - second) @ vectors / 2
+    is_blocked = np.linalg.eigvalsh(entering + ~moves[:, None] * np.eye(size))[:, 0] < ROUND_OFF
+    result[jumps, 0] = ~np.logical_or.reduceat(is_blocked, starts)
+    result[jumps, 1] = np.minimum.reduceat(is_blocked * steps[at], starts)
+    values, vectors = np.linalg.eigh(np.add.reduceat(both, starts))
+    vectors = vectors * (values <= _NULL * values[:, -1:])[:, None]
+    result[jumps, 2:] = (vectors @ _transposed(vectors)).reshape(-1, size**2)
+    return result

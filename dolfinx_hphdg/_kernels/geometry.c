@@ -86,7 +86,7 @@ INLINE void map_points(const int dim, const hdg_geometry *g, const hdg_points *p
     const double *frame =
         points->on_sides ? g->embeddings + g->side_embedding[index] * (dim + 1) * dim : NULL;
     const double *coefficients = g->coefficients + (ptrdiff_t)cell * g->num_monomials * dim;
-    const int affine = g->affine[cell];
+    const int affine = g->affine[cell], is_wall = frame && g->on_boundary[index];
     double X[3], x[3], jacobian[3][3], inverse[3][3] = {{0}}, normal[3] = {0};
     double determinant = 0, measure = 0, inset = 0;
     const double *own = points->coordinates
@@ -117,14 +117,15 @@ INLINE void map_points(const int dim, const hdg_geometry *g, const hdg_points *p
         measure = fabs(determinant);
         const double thinness = frame ? unit_normal(dim, inverse, frame + dim * dim, normal) : 1;
         measure *= thinness;
-        if (frame && !g->on_boundary[index]) inset = MIN(g->inset, DEEPEST_INSET / thinness);
+        if (frame) inset = MIN(g->inset, DEEPEST_INSET / thinness);
       }
       const int64_t at = points->start[item] + q;
       if (out->measure) out->measure[at] = measure;
       if (out->determinant) out->determinant[at] = determinant;
       for (int k = 0; k < dim; k++) {
         if (out->reference) out->reference[k * total + at] = X[k];
-        if (out->x) out->x[k * total + at] = x[k] - inset * normal[k];
+        if (out->x) out->x[k * total + at] = is_wall ? x[k] : x[k] - inset * normal[k];
+        if (out->inside) out->inside[k * total + at] = x[k] - inset * normal[k];
         if (out->normal) out->normal[k * total + at] = normal[k];
         for (int i = 0; out->inverse && i < dim; i++)
           out->inverse[(k * dim + i) * total + at] = inverse[k][i];

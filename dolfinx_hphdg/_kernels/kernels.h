@@ -149,13 +149,14 @@ typedef struct {
   const int32_t *side_embedding; /* [side] */
   const double *embeddings;      /* [embedding][origin, dim - 1 tangents, scaled normal][dim] */
   const uint8_t *on_boundary;    /* [side] */
-  double inset;                  /* how far x lies inside the cell on the other sides, at most */
+  double inset;                  /* how far a point on a side is moved into its cell, at most */
 } hdg_geometry;
 
 /* Geometry at points. NULL members are skipped. */
 typedef struct {
   double *reference;   /* [direction][point]: X, in the reference cell */
-  double *x;           /* [coordinate][point] */
+  double *x;           /* [coordinate][point], with the inset unless it is on the boundary */
+  double *inside;      /* [coordinate][point], with the inset on every side */
   double *measure;     /* [point]: of the cell or mortar, over that of its reference cell */
   double *determinant; /* [point]: of the cell's Jacobian */
   double *inverse;     /* [direction k][coordinate i][point]: dX_k / dx_i */

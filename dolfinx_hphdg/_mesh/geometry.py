@@ -126,6 +126,12 @@ class Geometry:
         values = self.element.tabulate(0, flat)[0, :, :, 0] if len(flat) else np.empty(0)
         return values.reshape(*points.shape[:-1], self.element.dim)
 
+    def at(self, cells: Array, points: Array) -> Array:
+        """The images [cell][point][coordinate] of reference points, which all may share."""
+        weights = self.cell.vertex_weights if self.degree == 1 else self.shape_functions
+        nodes = self.nodes[cells]
+        return nodes[:, :1] + weights(points) @ (nodes - nodes[:, :1])
+
     def push_forward(self, cells: Array, points: Array) -> tuple[Array, Array]:
         """The image of one reference point in each of `cells`, and the Jacobian there."""
         t = 2 * points[:, None, :] - 1

@@ -16,7 +16,7 @@ from .geometry import Geometry
 from .skeleton import Skeleton
 
 _CHUNK = 1 << 15  # Points at a time. Their arrays then fit the second cache level.
-# On an interior side, x lies this far inside its cell, as a fraction of the coordinates' size. Data
+# On a side, x lies this far inside its cell, as a fraction of the coordinates' size. Data
 # that jump there, by a comparison of x, then give each cell its own side's value.
 _INSET = 32 * EPSILON
 
@@ -27,15 +27,18 @@ class Pieces:
 
     Attributes:
         frames: Where the piece lies in the reference cell or mortar.
+        scales: How often the piece counts. It may be negative.
         overlaps: For each source of data on another mesh, the piece's row of the `Overlay`.
     """
 
     frames: Array
+    scales: Array
     overlaps: Mapping[Any, Array] = field(default_factory=dict)
 
     def take(self, rows: Array | slice) -> "Pieces":
         """Some of them."""
-        return Pieces(self.frames[rows], {k: found[rows] for k, found in self.overlaps.items()})
+        overlaps = {source: found[rows] for source, found in self.overlaps.items()}
+        return Pieces(self.frames[rows], self.scales[rows], overlaps)
 
 
 class ScatteredPoints:
@@ -45,7 +48,8 @@ class ScatteredPoints:
 
     def __init__(self, geometry: Geometry, cells: Array, X: Array) -> None:
         self.cells, self.size = cells, len(cells)
-        self._arrays = {"reference": X.T, "x": geometry.push_forward(cells, X)[0].T}
+        x = geometry.push_forward(cells, X)[0].T
+        self._arrays = {"reference": X.T, "x": x, "inside": x}
 
     def map(self, *quantities: str) -> dict[str, Array]:
         """The reference and physical coordinates."""
@@ -141,7 +145,9 @@ class Points:
     def weights(self) -> Array:
         """The quadrature weights on the reference cell or mortar."""
         weights = self._from_rules(1, np.empty(self.size))
-        return weights * self.spread(fractions(self.pieces.frames)) if self.pieces else weights
+        if self.pieces is None:
+            return weights
+        return weights * self.spread(fractions(self.pieces.frames) * self.pieces.scales)
 
     def indices(self, rows: Array) -> Array:
         """The points of some of the items."""

@@ -118,6 +118,14 @@ class Skeleton:
         """For each side, the integer or bool on the other side of its mortar; 0 on the boundary."""
         return self.across(side_values, np.bitwise_xor)[self.side_mortar] ^ side_values
 
+    def sum_at_points(self, values: Array, sides: Array, counts: Array) -> Array:
+        """For values at `counts[mortar]` points on each of `sides`, the sum of both sides'."""
+        offsets, mortars = offsets_of(counts), self.side_mortar[sides]
+        at = ranges(offsets[mortars], counts[mortars])
+        sums = np.stack([np.bincount(at, own, offsets[-1]) for own in values.T], 1).astype(float)
+        self.combine(sums, np.add, offsets)
+        return sums[at]
+
     def sum_by_cell(self, side_values: Array) -> Array:
         """The sum over each cell's sides."""
         return np.bincount(self.side_cell, side_values, len(self.side_start) - 1).astype(float)

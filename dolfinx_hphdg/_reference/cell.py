@@ -157,6 +157,10 @@ def _quadrature(cell: Cell, order: int) -> tuple[Array, Array]:
         grid = np.indices((len(w),) * cell.dim).reshape(cell.dim, -1)
         return np.ascontiguousarray(x[grid.T, 0]), w[grid].prod(axis=0)
     points, weights = basix.make_quadrature(cell.type, order)
+    if cell.facet_distances(np.array(points)).min() < 1e-12:  # Data may jump on the facets.
+        points, weights = basix.make_quadrature(
+            cell.type, order, basix.QuadratureType.xiao_gimbutas
+        )
     return np.array(points), np.array(weights)
 
 

@@ -29,6 +29,7 @@ class BlockRows:
             "value_start": np.empty(count + 1, dtype=np.int64),
             "blocks": np.empty(room, dtype=BLOCK),
         }
+        self._transpose: Struct | None = None
         call("hdg_pattern", self.struct(), elements, start, blocks)
         self.members["values"] = np.zeros(self.members["value_start"][-1])
 
@@ -38,13 +39,18 @@ class BlockRows:
 
     def oriented(self, transposed: bool) -> Struct:
         """The C view of the matrix, or of its transpose in the owned columns."""
-        return self._transpose if transposed else self.struct()
+        if not transposed:
+            return self.struct()
+        if self._transpose is None:
+            values = np.zeros_like(self.members["values"])
+            call("hdg_transpose", self.struct(), values)
+            self._transpose = self.struct(values=values)
+        return self._transpose
 
-    @cached_property
-    def _transpose(self) -> Struct:
-        values = np.zeros_like(self.members["values"])
-        call("hdg_transpose", self.struct(), values)
-        return self.struct(values=values)
+    def add_diagonal(self, diagonal: Array) -> None:
+        """Add to the diagonal."""
+        call("hdg_add_diagonal", self.struct(), diagonal)
+        self._transpose = None
 
     @cached_property
     def max_rows(self) -> int:

@@ -127,10 +127,6 @@ class TraceMatrix(BlockRows):
         """Whether convection dominates diffusion in some cell."""
         return self.asymmetry > _CONVECTIVE
 
-    def add_diagonal(self, diagonal: Array) -> None:
-        """Add to the diagonal."""
-        call("hdg_add_diagonal", self.struct(), diagonal)
-
     def local_pattern(self) -> BlockRows:
         """Room for the sum over this rank's cells alone, in the numbering of its own mortars."""
         skeleton = self.space.skeleton

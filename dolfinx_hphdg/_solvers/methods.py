@@ -89,12 +89,7 @@ def krylov(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
 
 
 def _iteration(trace: TraceMatrix, limit: int) -> Options:
-    # At a restart GMRES would take round-off for a breakdown. CheckedKSP judges the residual.
-    gmres = {"ksp_type": "gmres", "ksp_gmres_breakdown_tolerance": 1e300}
-    return ({"ksp_type": "cg"} if trace.symmetric else gmres) | {
-        "ksp_atol": 0.0,
-        "ksp_max_it": limit,
-    }
+    return {"ksp_type": "cg" if trace.symmetric else "gmres", "ksp_atol": 0.0, "ksp_max_it": limit}
 
 
 def downwind(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:

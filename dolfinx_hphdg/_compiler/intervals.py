@@ -1,0 +1,212 @@
+"""Bounds of the parts of a kernel that depend only on x, by interval arithmetic.
+
+An interval is a pair of arrays. Round-off is ignored, and NaN means that nothing is known.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ufl import classes as uc
+from ufl.corealg.traversal import unique_post_traversal
+
+from .._base.arrays import Array
+from .symbols import Expr
+
+Interval = tuple[Any, Any]
+
+_GENTLE_POWER = 8  # Whole powers up to this make nothing narrow.
+
+
+def _hull(*values: Array) -> Interval:
+    return np.minimum.reduce(np.broadcast_arrays(*values)), np.maximum.reduce(
+        np.broadcast_arrays(*values)
+    )
+
+
+def _monotone(function: Callable, *operands: Interval) -> Interval:
+    """For a function that rises with all operands, or falls with all."""
+    return _hull(*(function(*ends) for ends in zip(*operands, strict=True)))
+
+
+def _at_corners(function: Callable, a: Interval, b: Interval) -> Interval:
+    """For a function that is monotone in each of two operands."""
+    return _hull(*(function(s, t) for s in a for t in b))
+
+
+def _even(function: Callable, a: Interval) -> Interval:
+    return _monotone(function, (np.maximum(np.maximum(a[0], -a[1]), 0), np.maximum(-a[0], a[1])))
+
+
+def _unless(is_unbounded: Array, a: Interval) -> Interval:
+    return np.where(is_unbounded, -np.inf, a[0]), np.where(is_unbounded, np.inf, a[1])
+
+
+def _divide(a: Interval, b: Interval) -> Interval:
+    return _unless((b[0] < 0) & (b[1] > 0), _at_corners(np.divide, a, b))
+
+
+def _power(a: Interval, b: Interval) -> Interval:
+    if np.ndim(b[0]) or b[0] % 1:
+        return _at_corners(np.power, (np.maximum(a[0], 0), np.maximum(a[1], 0)), b)
+    ends = (_monotone if b[0] % 2 else _even)(lambda t: t ** abs(b[0]), a)
+    return _divide((1, 1), ends) if b[0] < 0 else ends
+
+
+def _holds(a: Interval, point: float, period: float) -> Array:
+    return np.floor((a[1] - point) / period) >= (a[0] - point) / period
+
+
+def _wave(function: Callable, crest: float, a: Interval) -> Interval:
+    low, high = _monotone(function, a)
+    has_crest, has_trough = _holds(a, crest, 2 * np.pi), _holds(a, crest + np.pi, 2 * np.pi)
+    return np.where(has_trough, -1, low), np.where(has_crest, 1, high)
+
+
+def _angle(y: Interval, x: Interval) -> Interval:
+    low, high = _at_corners(np.arctan2, y, x)
+    is_cut = (x[0] < 0) & (y[0] < 0) & (y[1] >= 0)
+    return np.where(is_cut, -np.pi, low), np.where(is_cut, np.pi, high)
+
+
+def _conditional(holds: Interval, yes: Interval, no: Interval) -> Interval:
+    low = np.minimum(np.where(holds[1], yes[0], np.inf), np.where(holds[0], np.inf, no[0]))
+    high = np.maximum(np.where(holds[1], yes[1], -np.inf), np.where(holds[0], -np.inf, no[1]))
+    return low, high
+
+
+def _truth(function: Callable) -> Callable:
+    return lambda *operands: 1.0 * function(*operands)
+
+
+# The function for numbers, and the one for intervals
+_RULES: dict[type, tuple[Callable, Callable]] = {
+    uc.Sum: (np.add, lambda a, b: (a[0] + b[0], a[1] + b[1])),
+    uc.Product: (
+        np.multiply,
+        lambda a, b: _even(np.square, a) if a is b else _at_corners(operator.mul, a, b),
+    ),
+    uc.Division: (np.divide, _divide),
+    uc.Power: (operator.pow, _power),
+    uc.Abs: (np.abs, partial(_even, np.abs)),
+    uc.Cosh: (np.cosh, partial(_even, np.cosh)),
+    uc.Cos: (np.cos, partial(_wave, np.cos, 0)),
+    uc.Sin: (np.sin, partial(_wave, np.sin, np.pi / 2)),
+    uc.Tan: (np.tan, lambda a: _unless(_holds(a, np.pi / 2, np.pi), _monotone(np.tan, a))),
+    uc.Atan2: (np.arctan2, _angle),
+    uc.Conditional: (np.where, _conditional),
+}
+_MONOTONE: dict[type, Callable] = {
+    uc.Exp: np.exp,
+    uc.Ln: lambda t: np.log(np.maximum(t, 0)),
+    uc.Sqrt: lambda t: np.sqrt(np.maximum(t, 0)),
+    uc.Sinh: np.sinh,
+    uc.Tanh: np.tanh,
+    uc.Erf: lambda t: np.tanh(1.2 * t),  # NumPy has none, and this is as narrow.
+    uc.Atan: np.arctan,
+    uc.Asin: lambda t: np.arcsin(np.clip(t, -1, 1)),
+    uc.Acos: lambda t: np.arccos(np.clip(t, -1, 1)),
+    uc.MinValue: np.minimum,
+    uc.MaxValue: np.maximum,
+    uc.AndCondition: np.minimum,
+    uc.OrCondition: np.maximum,
+    uc.NotCondition: lambda t: 1 - t,
+}
+_RULES |= {kind: (f, partial(_monotone, f)) for kind, f in _MONOTONE.items()}
+_COMPARISONS = {uc.LT: np.less, uc.LE: np.less_equal, uc.GT: np.greater, uc.GE: np.greater_equal}
+_RULES |= {kind: (_truth(f), partial(_at_corners, _truth(f))) for kind, f in _COMPARISONS.items()}
+# These hold or fail everywhere but on a set of no size.
+_RULES[uc.EQ] = _truth(np.equal), lambda a, b: (1.0 * (a[0] == b[0]) * (a[1] == b[1]),) * 2
+_RULES[uc.NE] = _truth(np.not_equal), lambda a, b: (1 - _RULES[uc.EQ][1](a, b)[0],) * 2
+
+
+class Bounds:
+    """The subexpressions of some outputs, which are numbered as *nodes*.
+
+    Args:
+        linear: For the variables that are known, the factors of 1 and of each coordinate.
+
+    Attributes:
+        steep: The nodes that could be narrow, unlike a polynomial or a sum of waves.
+        tops: Those of them that are outputs, or operands of something unknown.
+    """
+
+    def __init__(self, outputs: Sequence[Expr], linear: Mapping[Expr, Array], dim: int) -> None:
+        self._linear: dict[int, Array] = {}
+        self._steps: dict[int, tuple[type, list[int]]] = {}
+        self._one = np.eye(1 + dim)[0]
+        numbers: dict[Expr, int] = {}
+        visited: set[Expr] = set()
+        steep: set[int] = set()
+        for e in (e for output in outputs for e in unique_post_traversal(output, visited)):
+            kind, node = e._ufl_class_, len(numbers)
+            if e in numbers or not all(operand in numbers for operand in e.ufl_operands):
+                continue
+            operands = [numbers[operand] for operand in e.ufl_operands]
+            if e in linear or isinstance(e, uc.RealValue | uc.Zero):
+                self._linear[node] = linear[e] if e in linear else float(e) * self._one
+            elif kind not in _RULES:
+                continue
+            elif (factors := self._as_linear(kind, operands)) is not None:
+                self._linear[node] = factors
+            else:
+                self._steps[node] = kind, operands
+                if steep.intersection(operands) or not self._is_gentle(kind, operands):
+                    steep.add(node)
+            numbers[e] = node
+        self.steep = np.array(sorted(steep), dtype=int)
+        used = {numbers.get(o) for e in visited if e not in numbers for o in e.ufl_operands}
+        self.tops = np.array(sorted(steep & (used | {numbers.get(e) for e in outputs})), dtype=int)
+
+    def _number(self, node: int) -> Any:
+        factors = self._linear.get(node)
+        return None if factors is None or factors[1:].any() else factors[0]
+
+    @np.errstate(all="ignore")
+    def _as_linear(self, kind: type, operands: list[int]) -> Array | None:
+        if not all(operand in self._linear for operand in operands):
+            return None
+        factors, numbers = [self._linear[k] for k in operands], list(map(self._number, operands))
+        if None not in numbers:
+            return np.where(self._one, _RULES[kind][0](*numbers), 0)
+        if kind is uc.Sum:
+            return factors[0] + factors[1]
+        if kind in (uc.Product, uc.Division) and numbers[1] is not None:
+            return _RULES[kind][0](factors[0], numbers[1])
+        return numbers[0] * factors[1] if kind is uc.Product and numbers[0] is not None else None
+
+    def _is_gentle(self, kind: type, operands: list[int]) -> bool:
+        if kind is uc.Power:
+            return self._number(operands[1]) in range(_GENTLE_POWER + 1)
+        is_scaled = kind is uc.Division and self._number(operands[1]) is not None
+        return is_scaled or kind in (uc.Sum, uc.Product, uc.Cos, uc.Sin)
+
+    def at(self, nodes: Array, x: Array) -> Array:
+        """The values at [...][coordinate], as [node][...]."""
+        return np.array(self._run(nodes, 0, lambda a: a[0] + x @ a[1:]))
+
+    def over(self, nodes: Array, corners: Array, padding: Array) -> Array:
+        """[node][low, high][hull], for the hulls of [corner][hull][coordinate] and so much more."""
+
+        def of_linear(factors: Array) -> Interval:
+            values, more = factors[0] + corners @ factors[1:], padding @ np.abs(factors[1:])
+            return values.min(axis=0) - more, values.max(axis=0) + more
+
+        return np.array(self._run(nodes, 1, of_linear))
+
+    @np.errstate(all="ignore")
+    def _run(self, nodes: Iterable[int], rule: int, of_linear: Callable) -> list[Any]:
+        needed, values = set(nodes), dict[int, Any]()
+        for node in reversed(self._steps):
+            needed.update(self._steps[node][1] if node in needed else ())
+        for node in sorted(needed):
+            if node in self._steps:
+                kind, operands = self._steps[node]
+                values[node] = _RULES[kind][rule](*(values[k] for k in operands))
+            elif (number := self._number(node)) is None:
+                values[node] = of_linear(self._linear[node])
+            else:
+                values[node] = (number, number) if rule else number
+        return [values[node] for node in nodes]
