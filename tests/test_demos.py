@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import cavity
+import cold_plate
 import cooks_membrane
 import e1_corner
 import e2_anisotropy
@@ -124,7 +125,7 @@ def test_anisotropy():
     "name", ["e1_corner", "e2_anisotropy", "e3_battery", "hp1_advection", "hb1_boundary_layer"]
 )
 def test_experiments_run_every_approach(name, folder, monkeypatch):
-    monkeypatch.setattr(hdg._io.raster, "_PIXELS", {2: 60})
+    monkeypatch.setattr(hdg._io.raster, "_PIXELS", 3600)
     arguments = [
         "--approach",
         "all",
@@ -166,6 +167,16 @@ def test_fichera():
     assert result.converged
     assert result.history[-1].num_cells > 7
     assert values == pytest.approx(values[0], rel=1e-8)
+
+
+@pytest.mark.parallel(2)
+def test_cold_plate():
+    """31.702 K is what 111,000 unknowns give."""
+    problem = cold_plate.create()
+    result = cold_plate.solve(problem, atol=0.02)
+    assert result.history[-1].goal_value == pytest.approx(31.702, abs=0.04)
+    water = problem.system.flux * problem.boundary_of("aluminium", on="channel")
+    assert result.solution.integrate(water) == pytest.approx(cold_plate.POWER)
 
 
 def test_cavity():

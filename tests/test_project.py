@@ -21,6 +21,7 @@ SAMPLES = {p.name: re.findall(r"(?s)```python\n(.*?)```", p.read_text()) for p i
 @pytest.mark.parametrize("page", [name for name, samples in SAMPLES.items() if samples])
 def test_samples_run(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
+    monkeypatch.setattr(hdg._io.raster, "_PIXELS", 3600)
     names = {}
     for sample in SAMPLES[page]:
         exec(compile(sample, page, "exec"), names)

@@ -1,5 +1,7 @@
 """Reads Gmsh and XDMF files into distributed DOLFINx meshes with tags."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -8,10 +10,17 @@ from mpi4py import MPI
 
 from dolfinx.mesh import Mesh, MeshTags
 
+from .._base.errors import warn
 from .._base.parallel import collective
 from .._io.files import MissingFileError
 from .._io.gmsh import read_gmsh
-from .._io.xdmf import read_xdmf
+from .._io.mesh_arrays import MeshArrays
+from .._io.mesh_building import build_mesh, check_joints
+from .._io.mesh_tags import build_tags
+from .._io.records import DamageError
+from .._io.xdmf import Choice, read_xdmf, with_facet_file
+
+_XDMF = (".xdmf", ".xmf", ".xdmf2", ".xdmf3", ".xmf2", ".xmf3")
 
 
 @dataclass(frozen=True)
@@ -28,32 +37,79 @@ class MeshData:
     physical_groups: dict[str, tuple[int, int]]
 
 
-def read_mesh(path: str | PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> MeshData:
+def read_mesh(
+    path: str | PathLike,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+    *,
+    facets: str | PathLike | None = None,
+    name: str | None = None,
+    cell_tags: str | None = None,
+    facet_tags: str | None = None,
+) -> MeshData:
     """Read a Gmsh (``.msh``, format 2.2 or 4.1) or an XDMF file.
 
-    A flat mesh loses its constant last coordinates. Where Gmsh groups overlap, each combination
-    gets a tag value of its own, and a group's name or number stands for all of its entities.
-
-    The result has `mesh`, `cell_tags`, `facet_tags` and `physical_groups`.
+    A flat mesh loses its constant coordinates. Where groups overlap, each combination gets a tag
+    value of its own, and a group's name or number stands for all of its entities. A warning names
+    whatever else the file holds. The result has `mesh`, `cell_tags`, `facet_tags` and
+    `physical_groups`.
 
     Args:
         path: The file. Rank 0 alone reads a Gmsh file; XDMF is read in parallel.
         comm: The ranks to distribute the mesh over.
+        facets: A second XDMF file, which holds the facet tags.
+        name: Which of an XDMF file's meshes to read, by the name of its grid.
+        cell_tags, facet_tags: Which of its tags to read, by the name of the attribute or its grid.
     """
-    path = Path(path)
-    is_gmsh, arrays = path.suffix.lower() == ".msh", None
+    path, choice = _checked(comm, path, (".msh", *_XDMF)), Choice(name, cell_tags, facet_tags)
+    second = None if facets is None else _checked(comm, facets, _XDMF)
+    if not all(isinstance(given, str | None) for given in choice):
+        raise TypeError("name, cell_tags and facet_tags must be names in the file.")
+    own = choice._replace(facet_tags=None) if second else choice
+    with _naming(path):
+        if path.suffix.lower() == ".msh":
+            arrays = _from_gmsh(path, comm, own)
+        else:
+            arrays = read_xdmf(path, comm, own)
+    if second is not None:
+        with _naming(second):
+            arrays = with_facet_file(arrays, second, comm, facet_tags)
+    try:
+        with _naming(path):
+            mesh, num_nodes = build_mesh(path, comm, arrays)
+            tags = list(build_tags(path, comm, arrays, mesh, num_nodes))
+    except ValueError as error:
+        raise ValueError(" ".join([*arrays.mistakes, str(error)])) from None
+    for note in arrays.mistakes + arrays.left_out:
+        warn(note, UserWarning, comm)
+    check_joints(path, mesh)
+    return MeshData(mesh, tags[0], tags[1], arrays.groups)
+
+
+def _checked(comm: MPI.Intracomm, given: str | PathLike, suffixes: tuple[str, ...]) -> Path:
     with collective(comm):
+        path = Path(given)
         if comm.rank == 0 and not path.is_file():
             raise MissingFileError(f"The mesh file {path} does not exist.")
         if comm.rank == 0 and path.stat().st_size == 0:
             raise ValueError(f"The mesh file {path} is empty.")
-        if path.suffix.lower() not in (".msh", ".xdmf", ".xmf"):
-            raise ValueError(f"Cannot read {path.name}: only .msh and .xdmf files are supported.")
+        if path.suffix.lower() not in suffixes:
+            kinds = ".msh and .xdmf" if ".msh" in suffixes else ".xdmf"
+            raise ValueError(f"Cannot read {path.name}: only {kinds} files are supported.")
+    return path
+
+
+def _from_gmsh(path: Path, comm: MPI.Intracomm, choice: Choice) -> MeshArrays:
+    if any(given is not None for given in choice):
+        raise ValueError("name, cell_tags and facet_tags choose among the grids of an XDMF file.")
     with collective(comm):
-        if not is_gmsh:
-            arrays = read_xdmf(path, comm)
-        elif comm.rank == 0:
-            arrays = read_gmsh(path)
+        arrays = read_gmsh(path) if comm.rank == 0 else None
     nothing = comm.bcast(arrays and arrays.emptied())
-    mesh, cell_tags, facet_tags = (arrays or nothing).create(path, comm)
-    return MeshData(mesh, cell_tags, facet_tags, nothing.groups)
+    return arrays or nothing
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except DamageError as error:
+        raise ValueError(f"{path} is damaged, cut off or not supported: {error}.") from None

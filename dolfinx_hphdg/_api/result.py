@@ -10,6 +10,7 @@ from dolfinx import fem
 from .._adaptivity.loop import Finished
 from .._condensation.piecewise import Piecewise
 from .._io import pictures
+from .._io.subject import View
 from .solution import Solution, picture
 from .wrapping import Wrapper
 
@@ -87,9 +88,14 @@ class Result(Wrapper[Outcome]):
         exact: Any = None,
         plane: tuple[str, float] | None = None,
         component: int | None = None,
+        *,
+        window: Any = None,
+        line: Any = None,
+        deform: bool | float = False,
     ) -> Any:
         """As `Solution.plot`, with the convergence history."""
         sizes = [cycle.num_dofs for cycle in self.history]
         label = "estimate" if self.signed_estimate is None else "estimate for the goal"
         history = (label, sizes, [cycle.estimate for cycle in self.history])
-        return pictures.draw(path, picture(self.solution, "u", exact, plane, component), history)
+        view = View(plane, window, line, deform)
+        return pictures.draw(path, *picture(self.solution, "u", exact, component, view), history)

@@ -13,7 +13,9 @@ from dolfinx.mesh import MeshTags
 from .._base.arrays import Array
 from .._compiler.symbols import Carried, Expr
 from .._io import pictures, vtk
+from .._io.profile import Profile, sample_line
 from .._io.raster import Raster, rasterize
+from .._io.subject import Subject, View, quantities_of
 from .._mesh.exported_tags import boundary_measure, refined_tags
 from .._mesh.locate import check_points
 from .._mesh.regions import UNTAGGED
@@ -142,6 +144,10 @@ class Solution(Wrapper[Approximation]):
         exact: Any = None,
         plane: tuple[str, float] | None = None,
         component: int | None = None,
+        *,
+        window: Any = None,
+        line: Any = None,
+        deform: bool | float = False,
     ) -> Any:
         """Draw a field and the degrees. Returns the Matplotlib figure on rank 0, None elsewhere.
 
@@ -150,9 +156,14 @@ class Solution(Wrapper[Approximation]):
             field: What to draw.
             exact: A callable ``f(x)`` or other data, for a map of the error.
             plane: The slice through a 3D mesh, such as ``("z", 0.5)``. The default is the middle.
-            component: One entry of the field. The default is its length, with arrows for a vector.
+            component: One entry of the field. By default a vector or tensor is shown by its length,
+                and other components get a panel each.
+            window: Two opposite corners to zoom in on. In 1D they are numbers.
+            line: Two points, to plot along the line between them instead.
+            deform: Move the cells by u times this factor. True chooses one.
         """
-        return pictures.draw(path, picture(self, field, exact, plane, component))
+        view = View(plane, window, line, deform)
+        return pictures.draw(path, *picture(self, field, exact, component, view))
 
     @property
     def _cell_fields(self) -> list[int]:
@@ -179,10 +190,19 @@ class Solution(Wrapper[Approximation]):
 
 
 def picture(
-    solution: Solution, field: str | int, exact: Any, plane: Any, component: int | None
-) -> Raster:
-    """The pixels for the arguments of `Solution.plot`."""
-    inner, position = unwrap(solution), solution._position(field)
+    solution: Solution, field: str | int, exact: Any, component: int | None, view: View
+) -> tuple[Subject, Raster | Profile]:
+    """The samples for the arguments of `Solution.plot`."""
+    inner, position, name = unwrap(solution), solution._position(field), solution._name(field)
     at_exact = None if exact is None else inner.comparison(position, exact)
-    piecewise, degrees = inner.piecewise(position), inner.space.degrees
-    return rasterize(solution._name(field), piecewise, degrees, at_exact, plane, component)
+    piecewise, dim = inner.piecewise(position), inner.forest.cell.dim
+    quantities = quantities_of(
+        name, piecewise, component, inner.formulation.system.kind == "acoustics"
+    )
+    subject = Subject(piecewise, quantities, inner.space.degrees, at_exact)
+    if dim == 1 or view.line is not None:
+        return subject, sample_line(subject, view)
+    displacement = inner.piecewise(solution._position("u")) if view.deform else None
+    if displacement is not None and displacement.shape != (dim,):
+        raise ValueError(f"deform needs a u with {dim} components, such as a displacement.")
+    return subject, rasterize(subject, view, displacement)

@@ -60,6 +60,14 @@ def scramble(keys: Array) -> Array:
     return h ^ (h >> np.uint64(31))
 
 
+def row_keys(rows: Array) -> Array:
+    """A 64-bit key for each row of 64-bit numbers."""
+    keys = np.zeros(len(rows), dtype=np.uint64)
+    for column in rows.reshape(len(rows), int(np.prod(rows.shape[1:]))).view(np.uint64).T:
+        keys = scramble(keys + column)
+    return keys
+
+
 def _first_equal(keys: Array) -> Array:
     first = np.empty(len(keys), dtype=np.int32)
     call("hdg_first_equal", len(keys), np.ascontiguousarray(keys), first)

@@ -136,10 +136,13 @@ class _Search:
             at = at[self._varies(items[own[at]], frames[at])]
             shown, usual = self.seen(nodes, items[own[at]], frames[at])
             is_suspect = _suspect(ends[..., at], shown) & matters[..., at]
-            reached = _excess(shown, seen[k][..., own[at]]) > _WITNESSED * before[..., own[at]]
+            needed = np.maximum(
+                _WITNESSED * before, _BEYOND / 2 * seen[k].sum(axis=1, keepdims=True)
+            )
+            reached = _excess(shown, seen[k][..., own[at]]) > needed[..., own[at]]
             is_witnessed = is_open[k] & _by_item(np.logical_or, reached, own[at], len(items))
             is_narrow[k] |= is_witnessed & (_SURELY_SEEN * 2.0**level > orders[items])
-            is_open[k] &= ~is_witnessed & (excess[k] > _LASTING * before)
+            is_open[k] &= ~is_witnessed & (excess[k] > np.maximum(_LASTING * before, needed))
             is_suspect &= (is_open | is_narrow)[k][..., own[at]]
             # Two samples can witness what a rule would still integrate badly.
             last[k] = np.where(is_witnessed & is_narrow[k], level + _CORE_LEVELS, last[k])

@@ -1,37 +1,34 @@
-"""A mesh as a file gives it, and the way from there to DOLFINx."""
+"""A mesh as a file gives it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import cpp, graph
-from dolfinx import mesh as dolfinx_mesh
-from dolfinx.mesh import Mesh, MeshTags
 
 from .._base.arrays import Array
-from .._base.parallel import all_reduce, anywhere
-from .._mesh.regions import GroupTags
+from .._base.parallel import Router, anywhere, rank_offsets
+from .._mesh.geometry import MAX_GEOMETRY_DEGREE
 from .._reference.cell import Cell, reference_cell
+from .node_orders import Kind, columns_of
+from .records import DamageError
 
-_FLAT = 1e-10  # Of the mesh's size: the thickness that a rotation's round-off can leave
+MISSING = np.iinfo(np.int64).min  # For a node that an incomplete cell lacks
 
 
 @dataclass(frozen=True)
 class Tagged:
-    """Entities by their vertices with one value each, and the values in each overlapping group."""
+    """Entities by their vertices, with a value each. An entity can occur with several."""
 
     vertices: Array
     values: Array
-    members: dict[int, list[int]]
 
     @staticmethod
     def empty(shape: Cell) -> "Tagged":
         """No tags."""
-        return Tagged(np.empty((0, len(shape.vertices)), np.int64), np.empty(0, np.int32), {})
+        return Tagged(np.empty((0, len(shape.vertices)), np.int64), np.empty(0, np.int64))
 
 
 @dataclass(frozen=True)
@@ -40,82 +37,60 @@ class MeshArrays:
 
     Attributes:
         tags: Those of the cells, then those of the facets.
+        mistakes: What seems wrong with the file. It may explain an error.
+        left_out: What the file holds besides.
     """
 
-    cell_name: str
+    kind: Kind
     x: Array
     cells: Array
     tags: list[Tagged]
     groups: dict[str, tuple[int, int]]
+    mistakes: list[str]
+    left_out: list[str]
 
     def emptied(self) -> "MeshArrays":
         """The block of a rank that has read nothing."""
-        tags = [Tagged(t.vertices[:0], t.values[:0], t.members) for t in self.tags]
-        return MeshArrays(self.cell_name, self.x[:0], self.cells[:0], tags, self.groups)
-
-    def create(
-        self, path: Path, comm: MPI.Intracomm
-    ) -> tuple[Mesh, MeshTags | None, MeshTags | None]:
-        """The distributed mesh with its cell and facet tags."""
-        cell, num_nodes = reference_cell(self.cell_name), int(all_reduce(comm, len(self.x)))
-        for entities in (self.cells, *(tagged.vertices for tagged in self.tags)):
-            if anywhere(comm, (entities < 0) | (entities >= num_nodes)):
-                raise ValueError(f"{path} has cells with nodes that it does not define.")
-        if anywhere(comm, ~np.isfinite(self.x)):
-            raise ValueError(f"{path} has coordinates that are NaN or infinite.")
-        if not anywhere(comm, len(self.cells)):
-            raise ValueError(f"{path} has no cells.")
-        width = self.cells.shape[1]
-        degree = next(p for p in range(1, width + 1) if cell.num_modes(p) >= width)
-        if cell.num_modes(degree) != width or self.x.shape[1] < cell.dim:
-            raise ValueError(f"{path} has a kind of {cell.name} that is not supported.")
-        variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
-
-        def build(dim: int) -> Mesh:
-            element = basix.ufl.element("P", cell.name, degree, variant, shape=(dim,))
-            return dolfinx_mesh.create_mesh(comm, self.cells, ufl.Mesh(element), self.x[:, :dim])
-
-        # Unused nodes may lie anywhere, so only a mesh can tell that the others are not flat.
-        if not _is_flat(comm, self.x, cell.dim) and not _is_flat(
-            comm, build(self.x.shape[1]).geometry.x, cell.dim
-        ):
-            raise ValueError(
-                f"{path} holds a manifold: its {cell.name}s need more than {cell.dim} "
-                "coordinate(s). If it should be a volume mesh, give the volume a physical group."
-            )
-        mesh = build(cell.dim)
-        tags = [
-            _distribute(path, mesh, cell.dim - k, t, num_nodes) for k, t in enumerate(self.tags)
-        ]
-        return mesh, tags[0], tags[1]
+        tags = [Tagged(t.vertices[:0], t.values[:0]) for t in self.tags]
+        return replace(self, x=self.x[:0], cells=self.cells[:0], tags=tags)
 
 
-def _is_flat(comm: MPI.Intracomm, x: Array, dim: int) -> bool:
-    low = all_reduce(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    extent = all_reduce(comm, x.max(axis=0, initial=-np.inf), MPI.MAX) - low
-    return bool(np.all(extent[dim:] <= _FLAT * extent.max()))
+def one_kind(path: Path, kinds: Iterable[Kind], if_none: str = "") -> Kind:
+    """The kind of the cells, which are the elements of the highest dimension."""
+    kinds = set(kinds)
+    dim = max((kind.dim for kind in kinds), default=0)
+    if dim == 0:
+        raise ValueError(f"{path} has no cells.{if_none}")
+    kind, *others = found = sorted(kind for kind in kinds if kind.dim == dim)
+    if others:
+        names = ", ".join(f"{kind.shape} with {kind.size} nodes" for kind in found)
+        raise ValueError(f"{path} has mixed cell types ({names}); mesh it with only one.")
+    try:
+        reference_cell(kind.shape)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}. {error}") from None
+    if kind.degree > MAX_GEOMETRY_DEGREE:
+        raise ValueError(
+            f"{path} has cells of order {kind.degree}; mesh it with at most {MAX_GEOMETRY_DEGREE}."
+        )
+    return kind
 
 
-def _distribute(
-    path: Path, mesh: Mesh, dim: int, tagged: Tagged, num_nodes: int
-) -> MeshTags | None:
-    """DOLFINx's own wrapper counts only the nodes that cells use, and aborts if there are more."""
-    if not anywhere(mesh.comm, len(tagged.values)):
-        return None
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    geometry = mesh.geometry
-    entities, values = cpp.io.distribute_entity_data(
-        mesh.topology._cpp_object,
-        geometry.input_global_indices,
-        num_nodes,
-        geometry.cmaps[0].create_dof_layout(),
-        geometry.dofmaps[0],
-        dim,
-        np.ascontiguousarray(tagged.vertices, dtype=np.int64),
-        tagged.values,
-    )
-    tags = dolfinx_mesh.meshtags_from_entities(mesh, dim, graph.adjacencylist(entities), values)
-    owned = np.count_nonzero(tags.indices < mesh.topology.index_map(dim).size_local)
-    if all_reduce(mesh.comm, len(tagged.values) - owned) > 0:
-        raise ValueError(f"{path} tags an element twice, or one that is not a facet of its cells.")
-    return GroupTags(tags, tagged.members) if tagged.members else tags
+def in_dolfinx_order(kind: Kind, nodes: Array, lattice: Callable[[Cell, int], Array]) -> Array:
+    """The nodes [cell][node] of a format whose complete cells have this lattice."""
+    cell = reference_cell(kind.shape)
+    columns = columns_of(cell, kind.degree, lattice(cell, kind.degree)[: kind.size])
+    return np.where(columns < 0, MISSING, np.maximum(nodes[:, columns], -1))
+
+
+def fetch_nodes(comm: MPI.Intracomm, x: Array, nodes: Array) -> Array:
+    """The coordinates of nodes, from the ranks' blocks of them."""
+    offsets = rank_offsets(comm, len(x))
+    if anywhere(comm, (nodes < 0) | (nodes >= offsets[-1])):
+        raise DamageError("it has elements with nodes that it does not define")
+    if comm.size == 1:
+        return x[nodes]
+    wanted, rows = np.unique(nodes.ravel(), return_inverse=True)
+    router = Router(comm, np.searchsorted(offsets, wanted, "right") - 1)
+    found = router.reply(x[router.send(wanted) - offsets[comm.rank]])
+    return found[rows.reshape(nodes.shape)]

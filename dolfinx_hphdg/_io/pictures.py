@@ -1,6 +1,8 @@
-"""Draws rasters and convergence histories. It needs no display and leaves pyplot alone."""
+"""Lays out and saves figures. It needs no display and leaves pyplot alone."""
 
 import io
+from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,18 +10,30 @@ from typing import Any
 import numpy as np
 
 from .._base.parallel import collective
+from . import panels
 from .files import optional_import, replacing
+from .profile import Profile
 from .raster import Raster
+from .subject import Subject
 
-History = tuple[str, list[int], list[float]]  # A label, the unknowns and the errors
+_AREA = 11.5  # Of a panel's plot, in square inches
+_MARGINS = np.array([[0.85, 0.85], [0.6, 0.45]])  # Inches to its left and right, below and above
+_WIDE = 2.2  # The aspect ratio from which panels lie above each other
 
 
-def draw(path: str | PathLike | None, raster: Raster, history: History | None = None) -> Any:
+def draw(
+    path: str | PathLike | None,
+    subject: Subject,
+    samples: Raster | Profile,
+    history: panels.History | None = None,
+) -> Any:
     """The figure on rank 0, and None elsewhere. It is also saved if there is a path."""
-    comm, figure = raster.comm, None
+    comm, figure = subject.forest.comm, None
     with collective(comm):
         if comm.rank == 0:
-            figure = _figure(raster, history)
+            drawers = _drawers(subject, samples)
+            drawers += [partial(panels.history_curve, history=history)] if history else []
+            figure = _figure(drawers, samples.aspect if isinstance(samples, Raster) else 1.35)
     if path is not None:
         target = Path(path) if Path(path).suffix else Path(path).with_suffix(".png")
         with replacing(comm, target) as temporary, collective(comm):
@@ -28,24 +42,35 @@ def draw(path: str | PathLike | None, raster: Raster, history: History | None = 
     return figure
 
 
-def _figure(raster: Raster, history: History | None) -> Any:
-    panels = [_field, _degrees] + [_errors] * (raster.errors is not None)
-    count = len(panels) + (history is not None)
-    rows = 2 if count == 4 else 1
-    figure = optional_import("matplotlib.figure", "Plotting").Figure(
-        figsize=(4.9 * count / rows, 4.1 * rows), dpi=140, layout="constrained"
+def _drawers(subject: Subject, samples: Any) -> list[Callable]:
+    field, degrees, error = (
+        (panels.field_map, panels.degree_map, panels.error_map)
+        if isinstance(samples, Raster)
+        else (panels.field_curves, panels.degree_curve, panels.error_curve)
     )
-    grid = figure.subplots(rows, count // rows).ravel()
-    for axes, panel in zip(grid, panels, strict=False):
-        panel(axes, raster)
-        axes.set_xlabel(raster.axes[0][0])
-        axes.locator_params(axis="x", nbins=5)
-    if history is not None:
-        grid[-1].loglog(*history[1:], "o-", markersize=3, label=history[0])
-        grid[-1].set(xlabel="trace unknowns", title="error", label="history")
-        grid[-1].tick_params(axis="x", which="minor", labelrotation=45, labelsize="x-small")
-        grid[-1].grid(alpha=0.3)
-        grid[-1].legend()
+    values, errors = np.split(samples.columns[..., 1:], [subject.field.coefficients.shape[1]], -1)
+
+    def of(draw: Callable, *more: Any) -> Callable:
+        return lambda axes: draw(axes, samples, *more)
+
+    found = [of(field, quantity, values) for quantity in subject.quantities] + [of(degrees)]
+    return found + [of(error, quantity, errors) for quantity in subject.quantities if errors.size]
+
+
+def _figure(drawers: list[Callable], aspect: float) -> Any:
+    """Fixed margins spare Matplotlib from drawing everything twice."""
+    count = len(drawers)
+    columns = 1 if aspect > _WIDE else count if count < 4 or aspect < 1 / _WIDE else 2 + (count > 4)
+    rows, plot = -(-count // columns), np.sqrt(_AREA * np.array([aspect, 1 / aspect]))
+    panel = plot + _MARGINS.sum(axis=1) + [0.02 * plot[0] + 0.1, 0]
+    size = panel * [columns, rows]
+    figure = optional_import("matplotlib.figure", "Plotting").Figure(figsize=tuple(size), dpi=140)
+    for k, drawer in enumerate(drawers):
+        corner = panel * [k % columns, rows - 1 - k // columns] + _MARGINS[:, 0]
+        axes = figure.add_axes((*corner / size, *plot / size))
+        drawer(axes)
+        title = axes.get_title()
+        axes.set_title(title, y=1, fontsize=min(12, 130 * panel[0] / len(title)))
 
     def as_png() -> bytes:
         buffer = io.BytesIO()
@@ -54,66 +79,3 @@ def _figure(raster: Raster, history: History | None) -> Any:
 
     figure._repr_png_ = as_png  # A notebook shows it without pyplot's help.
     return figure
-
-
-def _image(axes: Any, raster: Raster, image: Any, **style: Any) -> Any:
-    edges = [(1.5 * t[0] - 0.5 * t[1], 1.5 * t[-1] - 0.5 * t[-2]) for _, t in raster.axes]
-    aspect = "equal" if 1 / 8 < np.ptp(edges[0]) / np.ptp(edges[1]) < 8 else "auto"
-    axes.set_ylabel(raster.axes[1][0])
-    return axes.imshow(image, origin="lower", extent=(*edges[0], *edges[1]), aspect=aspect, **style)
-
-
-def _field(axes: Any, raster: Raster) -> None:
-    values, is_scalar = raster.values, raster.values.shape[2] == 1
-    if len(raster.axes) == 1:
-        axes.plot(raster.axes[0][1], values[0])
-        axes.set_title(raster.name)
-        return
-    size = values[..., 0] if is_scalar else np.linalg.norm(values, axis=2)
-    axes.figure.colorbar(_image(axes, raster, size))
-    axes.set_title((raster.name if is_scalar else f"|{raster.name}|") + raster.plane)
-    if raster.arrows is not None and np.nanmax(np.abs(values[..., raster.arrows])) > 0:
-        step = max(values.shape[:2]) // 20
-        some = slice(step // 2, None, step)
-        arrows = np.moveaxis(values[some, some][..., raster.arrows], 2, 0)
-        axes.quiver(*(t[some] for _, t in raster.axes), *arrows, color="white", pivot="mid")
-
-
-def _degrees(axes: Any, raster: Raster) -> None:
-    axes.set_title("degree" + raster.plane)
-    cells = raster.cells
-    edges = (np.diff(cells, axis=1, append=cells[:, -1:]) != 0) | (
-        np.diff(cells, axis=0, append=cells[-1:]) != 0
-    )
-    low, high = int(np.nanmin(raster.degrees)), int(np.nanmax(raster.degrees))
-    if len(raster.axes) == 1:
-        x = raster.axes[0][1]
-        axes.plot(x, raster.degrees[0])
-        axes.plot(x[edges[0]], raster.degrees[edges], "k|")
-        axes.set_yticks(range(low, high + 1))
-        return
-    colours = (
-        optional_import("matplotlib", "Plotting").colormaps["Spectral_r"].resampled(high - low + 1)
-    )
-    image = _image(
-        axes,
-        raster,
-        raster.degrees,
-        cmap=colours,
-        vmin=low - 0.5,
-        vmax=high + 0.5,
-        interpolation="nearest",
-    )
-    axes.figure.colorbar(image, ticks=range(low, high + 1))
-    _image(axes, raster, edges[..., None] * np.array([0, 0, 0, 0.8]))
-
-
-def _errors(axes: Any, raster: Raster) -> None:
-    assert raster.errors is not None
-    axes.set_title(f"|error of {raster.name}|" + raster.plane)
-    most = max(float(np.nanmax(raster.errors)), 1e-300)
-    errors = np.maximum(raster.errors, 1e-5 * most)
-    if len(raster.axes) == 1:
-        axes.semilogy(raster.axes[0][1], errors[0])
-    else:
-        axes.figure.colorbar(_image(axes, raster, errors, cmap="magma", norm="log"))

@@ -1,102 +1,156 @@
 """Samples a field at the pixels of a picture, so that no rank needs the others' cells."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.parallel import all_reduce
+from .._base.arrays import Array, ranges
+from .._base.parallel import all_reduce, largest
 from .._condensation.piecewise import Piecewise
-from .._mesh.locate import locate
+from .._mesh.forest import Forest
 from .._mesh.names import set_names
+from .scan import Place, scan
+from .subject import Subject, View, bounding_box, two_points
 
-_PIXELS = {1: 2000, 2: 600, 3: 300}  # By dimension, along the longer side
+_PIXELS = 230_000  # About as many as a panel has
+_LONGEST = 8  # The aspect ratio beyond which a picture is stretched
+_DEFORMED = 0.15  # The largest displacement to show, over the size of the domain
+_INSIDE = 2.0**51  # Above all labels
 
 
 @dataclass(frozen=True)
 class Raster:
-    """Images as [row][column], NaN outside the domain. A 1D mesh has one row.
+    """Images as [row][column], NaN outside the domain.
 
     Attributes:
-        axes: The name and the pixel centres of each direction of the picture.
-        values: [row][column][entry]
+        axes: The two coordinates that are shown.
+        window: [lower, upper][axis]
+        aspect: The picture's width over its height.
+        caption: Where the slice is, and how much the displacement is magnified.
+        columns: See `Subject.columns`.
         cells: A number that tells cells apart.
-        arrows: For a vector field, its entries in the plane of the picture.
+        outline: For a deformed shape, where the domain was.
     """
 
-    comm: MPI.Intracomm
-    name: str
-    plane: str
-    axes: list[tuple[str, Array]]
-    values: Array
-    degrees: Array
+    axes: list[int]
+    window: Array
+    aspect: float
+    caption: str
+    columns: Array
     cells: Array
-    errors: Array | None
-    arrows: list[int] | None
+    outline: Array | None
 
 
-def rasterize(
-    name: str,
-    field: Piecewise,
-    degrees: Array,
-    exact: Callable[[Array, Array], Array] | None,
-    plane: tuple[str, float] | None,
-    component: int | None,
-) -> Raster:
-    """`exact` takes cells and reference points. `plane` is an axis and a position on it."""
-    forest, dim = field.forest, field.forest.cell.dim
-    entries = list(range(field.coefficients.shape[1]))
-    if component is not None:
-        if component not in entries:
-            raise ValueError(f"{name} has {len(entries)} component(s), so no {component!r}.")
-        entries, name = [component], f"{name}[{component}]"
-    nodes = forest.geometry.nodes.reshape(-1, dim)
-    low = all_reduce(forest.comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
-    high = all_reduce(forest.comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)
-    shown, centre, label = list(range(dim)), (low + high) / 2, ""
-    if plane is not None and (dim < 3 or len(plane) != 2 or plane[0] not in ("x", "y", "z")):
-        raise ValueError(f'plane is for 3D meshes, and must be like ("z", 0.5), not {plane!r}.')
-    if dim == 3:
-        axis = "xyz".index(plane[0]) if plane else 2
-        centre[axis] = plane[1] if plane else centre[axis]
-        shown.remove(axis)
-        label = f" at {'xyz'[axis]} = {centre[axis]:.4g}"
-    extent = (high - low)[shown]
-    counts = np.maximum(_PIXELS[dim] * extent / extent.max(), 60).astype(int)
-    # Pixels sit off centre, so that rows of them do not fall on the edges of a regular mesh.
-    ticks = [
-        low[k] + (np.arange(n) + 0.47 + 0.05 * k) * (high - low)[k] / n
-        for k, n in zip(shown, counts, strict=True)
-    ]
-    x = np.tile(centre, (counts.prod(), 1))
-    x[:, shown] = np.stack([grid.ravel() for grid in np.meshgrid(*ticks)], axis=1)
-
-    index, cells, X = locate(forest, x)
-    labels = (set_names(forest.names) >> np.uint64(12)).astype(np.float64)[cells]
-    winner = np.full(len(x), -1.0)
-    np.maximum.at(winner, index, labels)
-    winner = all_reduce(forest.comm, winner, MPI.MAX)
-    if winner.max() < 0:
-        raise ValueError(f"The slice{label} misses the mesh.")
-    mine = labels == winner[index]
-    index, cells, X = index[mine], cells[mine], X[mine]
-    image: Array = np.zeros((len(x), len(entries) + 2))
-    image[index, 2:], image[index, 0] = field.at(cells, X)[:, entries], degrees[cells]
-    if exact is not None:
-        image[index, 1] = np.linalg.norm(image[index, 2:] - exact(cells, X)[:, entries], axis=1)
-    image = np.where(winner[:, None] < 0, np.nan, all_reduce(forest.comm, image))
-    image = image.reshape(-1, counts[0], image.shape[1])
-    return Raster(
-        forest.comm,
-        name,
-        label,
-        [("xyz"[k], t) for k, t in zip(shown, ticks, strict=True)],
-        values=image[..., 2:],
-        degrees=image[..., 0],
-        cells=winner.reshape(image.shape[:2]),
-        errors=None if exact is None else image[..., 1],
-        arrows=shown if dim > 1 and field.shape == (dim,) and component is None else None,
+def rasterize(subject: Subject, view: View, displacement: Piecewise | None) -> Raster:
+    """The picture of a 2D mesh, or of a slice through a 3D one."""
+    forest, geometry = subject.forest, subject.forest.geometry
+    lattice = forest.cell.quadrature(4)[0]
+    lattice = np.concatenate(
+        [forest.cell.vertices, lattice, forest.cell.vertices[forest.cell.cuts].mean(axis=1)]
     )
+    everywhere, bent = np.arange(forest.num_cells), np.flatnonzero(~geometry.affine)
+    x = [
+        geometry.nodes.reshape(-1, forest.cell.dim),
+        geometry.at(bent, lattice).reshape(-1, forest.cell.dim),
+    ]
+    box = bounding_box(forest.comm, np.concatenate(x))
+    axes, level, caption = _plane(view, box)
+    window, factor = box[:, axes[:2]], 0.0
+    if displacement is not None:
+        moves = displacement.on_lattice(everywhere, lattice)
+        factor = _factor(
+            view, np.ptp(box, axis=0).max(), largest(forest.comm, np.linalg.norm(moves, axis=2))
+        )
+        moved = bounding_box(forest.comm, geometry.at(everywhere, lattice) + factor * moves)[
+            :, axes[:2]
+        ]
+        window = np.array([np.minimum(window, moved)[0], np.maximum(window, moved)[1]])
+        window += 0.03 * np.ptp(window, axis=0) * [[-1], [1]]
+        caption += f", deformed × {factor:g}"
+    if view.window is not None:
+        window = two_points(view.window, "window", (2, 3))
+        window = np.sort(window[:, axes[:2]] if window.shape[1] == 3 else window, axis=0)
+    sides = window[1] - window[0]
+    if np.any(sides <= 1e-13 * np.abs(window).max(axis=0)):
+        raise ValueError(f"The window {view.window!r} is too small for floating point.")
+    aspect = sides[0] / sides[1]
+    if not 1 / _LONGEST <= aspect <= _LONGEST:
+        aspect = 1 if view.window is not None else (_LONGEST / 2) ** np.sign(np.log(aspect))
+    size = np.rint(np.sqrt(_PIXELS * np.array([aspect, 1 / aspect]))).astype(int)
+    # Pixels sit off centre, so that they do not fall on the edges of a regular mesh.
+    steps = np.array([*sides / size, np.max(sides / size)])[: len(axes)]
+    origin = np.array([*(window[0] + [0.47, 0.52] * steps[:2]), level - 1e-7 * steps[-1]])[
+        : len(axes)
+    ]
+
+    def place(cells: Array, X: Array, scale: float = factor) -> Array:
+        x = geometry.at(cells, X)[..., axes] - origin
+        if displacement is not None and scale:
+            moves = displacement.at(np.repeat(cells, X.shape[1]), X.reshape(-1, len(axes)))
+            x[..., :2] += scale * moves.reshape(X.shape)[..., axes[:2]]
+        return x / steps
+
+    labels, pixels, cells, X = _pixels(forest, ~geometry.affine | (factor != 0), place, size)
+    if np.isnan(labels).all():
+        raise ValueError(
+            f"The {'window' if view.window is not None else 'slice'}{caption} misses the mesh."
+        )
+    own = subject.columns(cells, X)
+    image = np.zeros((labels.size, own.shape[1]))
+    image[pixels] = own
+    image = all_reduce(forest.comm, image).reshape(*labels.shape, -1) + 0 * labels[..., None]
+    outline = None
+    if factor:
+        outline = ~np.isnan(_pixels(forest, ~geometry.affine, lambda c, X: place(c, X, 0), size)[0])
+    return Raster(axes[:2], window, aspect, caption, image, labels, outline)
+
+
+def _plane(view: View, box: Array) -> tuple[list[int], float, str]:
+    """The axes with the slice's normal last, its position, and the words for that."""
+    if box.shape[1] < 3 and view.plane is None:
+        return [0, 1], 0, ""
+    plane = ("z", box[:, -1].mean()) if view.plane is None else view.plane
+    is_pair = isinstance(plane, tuple | list) and len(plane) == 2 and isinstance(plane[1], Real)
+    if (
+        box.shape[1] < 3
+        or not is_pair
+        or plane[0] not in ("x", "y", "z")
+        or not np.isfinite(plane[1])
+    ):
+        raise ValueError(f'plane is for 3D meshes, and must be like ("z", 0.5), not {plane!r}.')
+    normal = "xyz".index(plane[0])
+    shown = plane[1] * (abs(plane[1]) > 1e-12 * np.ptp(box[:, normal])) + 0.0
+    return (
+        [*(k for k in range(3) if k != normal), normal],
+        plane[1],
+        f" at {plane[0]} = {shown:.4g}",
+    )
+
+
+def _factor(view: View, size: float, most: float) -> float:
+    if view.deform is True:
+        return float(f"{_DEFORMED * size / most:.1g}") if most > 0 else 1.0
+    if not (isinstance(view.deform, Real) and np.isfinite(float(view.deform))):
+        raise ValueError(f"deform must be True or the factor to magnify by, not {view.deform!r}.")
+    return float(view.deform)
+
+
+def _pixels(forest: Forest, is_bent: Array, place: Place, size: Array) -> tuple[Array, ...]:
+    """The image of the cells' labels; and this rank's pixels, with their cells and points."""
+    spans = scan(forest.cell, is_bent, place, tuple(size))
+    first = np.ceil(spans.ends[:, 0]).astype(int)
+    counts = np.floor(spans.ends[:, 1]).astype(int) + 1 - first
+    which, columns = np.repeat(np.arange(len(first)), counts), ranges(first, counts)
+    (X, is_inside), cells = spans.at(which, columns), spans.cells[which]
+    pixels, winners = spans.rows[which] * size[0] + columns, np.full(size.prod(), -1.0)
+    scores = (set_names(forest.names) >> np.uint64(13)).astype(np.float64)[
+        cells
+    ] + _INSIDE * is_inside
+    np.maximum.at(winners, pixels, scores)
+    winners = all_reduce(forest.comm, winners, MPI.MAX)
+    mine = scores == winners[pixels]
+    labels = np.where(winners < 0, np.nan, winners % _INSIDE).reshape(size[::-1])
+    return labels, pixels[mine], cells[mine], X[mine]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, scramble
+from .._base.arrays import Array, row_keys
 from .._base.parallel import Groups, anywhere, rank_offsets
 from .._mesh.balance import work
 from .._mesh.forest import Forest
@@ -114,7 +114,7 @@ def _match_starting_cells(archive: Archive, start: Start) -> Array:
     numbers = np.concatenate([np.full(len(nodes), -1), own])
     # Input indices survive round-off, and coordinates survive a new numbering.
     for keyed in ((vertices, _vertex_indices(start)), (nodes + 0.0, geometry.nodes + 0.0)):
-        groups = Groups(comm, np.concatenate([_row_keys(rows) for rows in keyed]))
+        groups = Groups(comm, np.concatenate([row_keys(rows) for rows in keyed]))
         found = groups.merge(numbers, np.maximum)[: len(nodes)]
         if anywhere(comm, (found < 0) | (groups.merge(numbers * 0 + 1, np.add)[: len(nodes)] != 2)):
             continue
@@ -123,10 +123,3 @@ def _match_starting_cells(archive: Archive, start: Start) -> Array:
         if not anywhere(comm, ~(gaps <= _SAME_PLACE * lineage.fetch(geometry.diameters))):
             return found
     raise refuse("its cells have other vertices, or list them in another sequence")
-
-
-def _row_keys(rows: Array) -> Array:
-    keys = np.zeros(len(rows), dtype=np.uint64)
-    for column in rows.reshape(len(rows), int(np.prod(rows.shape[1:]))).view(np.uint64).T:
-        keys = scramble(keys + column)
-    return keys

@@ -8,9 +8,7 @@ from xml.etree import ElementTree
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
-from dolfinx import cpp
 
 from .._base.arrays import Array, distinct
 from .._base.parallel import collective, rank_offsets
@@ -18,6 +16,7 @@ from .._condensation.piecewise import Piecewise
 from .._mesh.forest import Forest
 from .._reference.cell import Cell
 from .files import replacing
+from .node_orders import vtk_lattice
 
 _LAGRANGE = {
     "interval": 68,
@@ -70,11 +69,18 @@ def _series(path: Path, name: str, step: int) -> ElementTree.ElementTree:
 
 
 @cache
-def _nodes(cell: Cell, degree: int) -> Array:
-    """The nodes of VTK's Lagrange cell."""
-    variant = basix.LagrangeVariant.equispaced
-    points = basix.create_element(basix.ElementFamily.P, cell.type, degree, variant).points
-    return points[np.argsort(cpp.io.perm_vtk(cpp.mesh.to_type(cell.name), len(points)))]
+def _nodes(cell: Cell, degree: int, mirrored: bool) -> Array:
+    """The reference points for VTK's Lagrange cell, in a file of version 1.0.
+
+    meshio reads no later version. In this one, two edges of a hexahedron have changed places.
+    """
+    lattice = vtk_lattice(cell, degree).copy()
+    if cell.name == "hexahedron":
+        edges = lattice[8 + 10 * (degree - 1) : 8 + 12 * (degree - 1)]
+        edges[:] = np.roll(edges, degree - 1, axis=0)
+    if mirrored:
+        lattice[:, :2] = lattice[:, 1::-1] if cell.dim > 1 else degree - lattice
+    return lattice / degree
 
 
 def _in_3d(values: Array, shape: tuple[int, ...], dim: int) -> Array:
@@ -90,8 +96,9 @@ def _sections(
 ) -> Sections:
     cell, geometry = forest.cell, forest.geometry
     degrees = np.maximum(np.max([f.degrees for f in fields.values()], axis=0), geometry.degree)
-    groups = [(np.flatnonzero(degrees == p), _nodes(cell, p)) for p in distinct(degrees)]
-    groups = groups or [(np.empty(0, dtype=int), _nodes(cell, 1))]
+    kinds = 2 * degrees + (np.linalg.det(geometry.axes) < 0)  # VTK takes those for inside out.
+    groups = [(np.flatnonzero(kinds == k), _nodes(cell, k // 2, k % 2)) for k in distinct(kinds)]
+    groups = groups or [(np.empty(0, dtype=int), _nodes(cell, 1, False))]
     x = [
         _in_3d(geometry.shape_functions(X) @ geometry.nodes[c], (cell.dim,), cell.dim)
         for c, X in groups
@@ -120,31 +127,35 @@ def _sections(
 
 
 def _write_piece(comm: MPI.Intracomm, path: Path, sections: Sections) -> None:
-    """The XML header, then each array as its size in bytes and the ranks' rows in turn."""
+    """The XML header, then each array as its size in bytes and the ranks' rows in turn.
+
+    The header lists the arrays from last to first, or meshio could mistake one for another.
+    """
     lines, pieces, position, totals = [], [], 0, {}
     for section, arrays in sections.items():
-        lines.append(f"<{section}>")
+        lines.append(f"</{section}>")
         for name, array in arrays.items():
             offsets = rank_offsets(comm, len(array))
             width = int(np.prod(array.shape[1:]))
             totals[name], row = offsets[-1], width * array.itemsize
             lines.append(
                 f'<DataArray type="{_TYPES[array.dtype.name]}" Name="{name}" format="appended" '
-                f'NumberOfComponents="{width}" offset="{position}"/>'
+                + f'NumberOfComponents="{width}" ' * (width > 1)
+                + f'offset="{position}"/>'
             )
             pieces.append((position + 8 + row * offsets[comm.rank], np.ascontiguousarray(array)))
             if comm.rank == 0:
                 pieces.append((position, np.array([row * offsets[-1]], dtype=np.uint64)))
             position += 8 + row * offsets[-1]
-        lines.append(f"</{section}>")
+        lines.append(f"<{section}>")
     header = "\n".join(
         [
             '<?xml version="1.0"?>',
-            '<VTKFile type="UnstructuredGrid" version="2.2" header_type="UInt64" '
+            '<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
             f'byte_order="{sys.byteorder.title()}Endian">',
             "<UnstructuredGrid>",
             f'<Piece NumberOfPoints="{totals["x"]}" NumberOfCells="{totals["types"]}">',
-            *lines,
+            *reversed(lines),
             '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">_',
         ]
     ).encode()

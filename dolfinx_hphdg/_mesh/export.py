@@ -51,7 +51,7 @@ def export(
     `ghosts` are pairs of a cell and another rank that gets it as a ghost.
     """
     cell = reference_cell(element.cell_type.name)
-    keys = _node_keys(cell, element.basix_element, names)
+    keys = node_keys(cell, element.basix_element, names)
     numbers, mine = Groups(comm, keys.ravel()).numbers()
     cells, x = numbers.reshape(keys.shape), nodes.reshape(-1, cell.dim)[mine]
     pairs = np.stack([np.arange(len(cells)), np.full(len(cells), comm.rank)], axis=1)
@@ -77,7 +77,7 @@ def input_rows(comm: MPI.Intracomm, mesh: Mesh) -> Array:
     return mesh.topology.original_cell_index[:count] - rank_offsets(comm, count)[comm.rank]
 
 
-def _node_keys(cell: Cell, element: Any, names: Array) -> Array:
+def node_keys(cell: Cell, element: Any, names: Array) -> Array:
     """A key for each [cell][node]. A coarse edge's middle is not the hanging vertex there."""
     points = element.points
     if element.family == basix.ElementFamily.P and element.degree > 2:

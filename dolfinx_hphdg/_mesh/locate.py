@@ -7,12 +7,13 @@ from dolfinx import geometry as dolfinx_geometry
 
 from .._base.arrays import EPSILON, Array
 from .._base.errors import point_text
-from .._base.parallel import all_reduce, collective, largest
+from .._base.parallel import Router, all_reduce, collective, largest
 from .._reference.frames import apply_frames, invert
 from .forest import Forest
 from .geometry import Geometry
 
 _SLACK = 1e-10  # How far outside a cell, in its own coordinates, a point still counts as inside
+_GAP = 1e-6  # Of a cell's width: a wider gap between two cells is meant.
 _CONVERGED = 1e-13  # A Newton step after which the next would be round-off
 
 
@@ -79,6 +80,21 @@ def locate_all(forest: Forest, x: Array) -> tuple[Array, Array, Array, Array]:
     if np.any(counts == 0):
         raise ValueError(f"The point {point_text(x[counts == 0][0])} is outside the domain.")
     return index, cells, X, 1 / counts[index]
+
+
+def unjoined(forest: Forest) -> Array:
+    """Points just beyond the boundary that lie in an owned cell, as at a slit or an overlap."""
+    comm, skeleton, geometry = forest.comm, forest.skeleton, forest.geometry
+    walls = np.flatnonzero(skeleton.on_boundary)
+    mapped = forest.points(True, walls, 0 * walls).map("x", "normal")
+    widths = geometry.heights[skeleton.side_cell[walls], skeleton.side_facet[walls]]
+    x = (mapped["x"] + _GAP * widths * mapped["normal"]).T
+    nodes, margin = geometry.nodes.reshape(-1, forest.cell.dim), forest.largest_diameter
+    boxes = comm.allgather((nodes.min(axis=0, initial=np.inf), nodes.max(axis=0, initial=-np.inf)))
+    inside = [x[np.all((x > low - margin) & (x < high + margin), axis=1)] for low, high in boxes]
+    ranks = np.repeat(np.arange(comm.size), [len(points) for points in inside])
+    x = Router(comm, ranks).send(np.concatenate(inside))
+    return x[locate(forest, x)[0]]
 
 
 def _pull_back(geometry: Geometry, cells: Array, x: Array) -> tuple[Array, Array]:

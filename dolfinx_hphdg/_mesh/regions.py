@@ -92,7 +92,11 @@ class Regions:
         if given is not None and (tags is None or given is not tags.given):
             tags = Tags.read(self.start, facets, given)
         if tags is None:
-            raise ValueError(f"The {kind} tag {key!r} needs {kind}_tags; pass them to the Problem.")
+            hint = " If read_mesh gave none, Gmsh's SaveAll may have erased them in format 2.2."
+            raise ValueError(
+                f"The {kind} tag {key!r} needs {kind}_tags; pass them to the Problem."
+                + hint * bool(self.groups)
+            )
         number = self._number(facets, key)
         mask = np.isin(tags.values, tags.members.get(number, number))
         if not anywhere(self.start.comm, mask):
@@ -116,7 +120,10 @@ class Regions:
                 f"There is no group named {key!r}; the Problem's physical_groups are "
                 f"{sorted(self.groups)}."
             )
-        group, wanted = self.groups[key], self.start.cell.dim - facets
+        wanted = self.start.cell.dim - facets
+        group = self.groups[key]
+        if not isinstance(group, Integral) and group[0] != wanted:  # Gmsh allows one name for both.
+            group = self.groups.get(f"{key}:{wanted}", group)
         dim, number = (wanted, group) if isinstance(group, Integral) else group
         if dim != wanted:
             raise ValueError(f"The group {key!r} has dimension {dim}, where {wanted} is needed.")

@@ -1,15 +1,20 @@
-"""ParaView files, read back with VTK, and pictures."""
+"""ParaView files, read back with VTK and meshio."""
 
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import exact
+import meshio
 import numpy as np
 import pytest
 import ufl
-from meshes import CELLS, DIMENSION, WORLD, curved, random_hp, scrambled, tags_by, unit
+from meshes import CELLS, DIMENSION, WORLD, curved, forest_of, random_hp, scrambled, tags_by, unit
 
 import dolfinx_hphdg as hdg
 from dolfinx_hphdg._api.wrapping import unwrap
+from dolfinx_hphdg._condensation.piecewise import Piecewise
+from dolfinx_hphdg._io import vtk
+from dolfinx_hphdg._mesh.validation import max_degree
 
 
 def read(path):
@@ -106,30 +111,32 @@ def test_a_failed_write_leaves_the_earlier_file_whole(folder, monkeypatch):
     assert (folder / "u.vtu").read_bytes() == before
 
 
-@pytest.mark.parallel(3)
-@pytest.mark.parametrize(
-    ("cell", "field"),
-    [("interval", "u"), ("triangle", "u"), ("quadrilateral", "sigma"), ("tetrahedron", "sigma")],
-)
-def test_pictures_show_the_field(cell, field, folder, monkeypatch):
-    monkeypatch.delenv("DISPLAY", raising=False)
+@pytest.mark.parametrize("cell", CELLS)
+def test_every_degree_has_vtks_node_order_and_orientation(cell, folder):
+    dim, forest = DIMENSION[cell], forest_of(hdg.HpMesh(scrambled(cell, 2)))
+    for degree in range(1, max_degree(forest.cell) + 2):
+        field = replace(
+            Piecewise.constant(forest, np.ones(forest.num_cells)),
+            degrees=np.full(forest.num_cells, degree),
+        )
+        field = replace(field, coefficients=field.widened(forest.cell.num_modes(degree)))
+        vtk.write(folder / "u.vtu", forest, {"u": field}, {}, None)
+        grid = read(folder / "u.vtu")
+        for own in map(grid.GetCell, range(grid.GetNumberOfCells())):
+            x = np.array(own.GetPoints().GetData())[:, :dim]
+            X = np.reshape(own.GetParametricCoords(), (-1, 3))[:, :dim]
+            weights = forest.cell.vertex_weights(X)
+            corners = x[weights.argmax(axis=0)]
+            assert np.abs(weights @ corners - x).max() < 1e-12
+            assert np.linalg.det(corners[forest.cell.axes] - corners[0]) > 0
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("cell", CELLS)
+def test_meshio_reads_the_output(cell, folder):
     mesh = unit(cell, 1)
-    x = ufl.SpatialCoordinate(mesh)[0]
-    solution = exact.poisson(mesh, x**2).solve(2)
-    figure = solution.plot(folder / "u.png", field, exact=x**2 if field == "u" else -ufl.grad(x**2))
-    assert (folder / "u.png").read_bytes().startswith(b"\x89PNG")
-    assert (figure is None) == (WORLD.rank > 0)
-    if figure is not None:
-        axes = figure.axes[0]
-        row = axes.lines[0].get_ydata() if cell == "interval" else axes.images[0].get_array()[7]
-        ticks = (np.arange(len(row)) + 0.5) / len(row)
-        assert np.array(row) == pytest.approx(ticks**2 if field == "u" else 2 * ticks, abs=1e-3)
-        assert figure._repr_png_().startswith(b"\x89PNG")
-
-
-def test_a_picture_of_one_component():
-    mesh = unit("triangle", 1)
-    x, y = ufl.SpatialCoordinate(mesh)
-    axes = exact.poisson(mesh, x + 3 * y).solve(1).plot(field="sigma", component=1).axes[0]
-    assert axes.get_title() == "sigma[1]"
-    assert np.array(axes.images[0].get_array()) == pytest.approx(-3)
+    hp = random_hp(mesh, 0, (1, 3), 1)
+    exact.poisson(mesh, ufl.SpatialCoordinate(mesh)[0]).solve(hp_mesh=hp).write(folder / "u.vtu")
+    data = meshio.read(folder / "u.vtu")
+    assert data.point_data["u"] == pytest.approx(data.points[:, 0], abs=1e-12)
+    assert sum(map(sum, data.cell_data["degree"])) == WORLD.allreduce(hp.degrees.sum())

@@ -1,0 +1,143 @@
+"""Builds a DOLFINx mesh from a file's arrays. DOLFINx can abort on what is not checked here."""
+
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as dolfinx_mesh
+from dolfinx.mesh import Mesh
+
+from .._base.arrays import Array, scramble
+from .._base.errors import point_text, warn
+from .._base.parallel import Groups, Router, all_reduce, anywhere, rank_offsets
+from .._mesh.export import node_keys
+from .._mesh.forest import Forest
+from .._mesh.locate import unjoined
+from .._mesh.names import set_names
+from .._mesh.start import Start
+from .._reference.cell import Cell, reference_cell
+from .mesh_arrays import MISSING, MeshArrays, fetch_nodes
+from .node_orders import blending
+from .records import DamageError
+
+_FLAT = 1e-10  # Of the mesh's size: the thickness that a rotation's round-off can leave
+_LARGEST = 1e100  # A coordinate whose cube is still a number
+
+
+def build_mesh(path: Path, comm: MPI.Intracomm, arrays: MeshArrays) -> tuple[Mesh, int]:
+    """The distributed mesh, and the number of nodes that it was made from."""
+    cell, degree, x = reference_cell(arrays.kind.shape), arrays.kind.degree, arrays.x
+    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
+    element = basix.ufl.element("P", cell.name, degree, variant, shape=(cell.dim,))
+    if not anywhere(comm, len(arrays.cells)):
+        raise ValueError(f"{path} has no cells.")
+    # A cell is listed again for each further group in some formats, and for each partition.
+    cells = arrays.cells[Groups(comm, set_names(arrays.cells.view(np.uint64))).numbers()[1]]
+    is_given = ~(all_reduce(comm, np.any(cells == MISSING, axis=0)) > 0)
+    nodes = fetch_nodes(comm, x, cells[:, is_given])
+    if anywhere(comm, ~(np.abs(nodes) < _LARGEST)):
+        raise DamageError("it has coordinates that are NaN, infinite or huge")
+    axes = _axes(path, comm, cell, nodes.reshape(-1, x.shape[1]))
+    keys = node_keys(cell, element.basix_element, cells[:, : len(cell.vertices)].view(np.uint64))
+    _check_connections(path, comm, cell, cells[:, is_given], keys[:, is_given], nodes)
+    if not is_given.all():
+        added = blending(cell, degree)[~is_given][:, is_given] @ nodes
+        x, cells[:, ~is_given] = _with_nodes(comm, x, keys[:, ~is_given], added)
+    mesh = dolfinx_mesh.create_mesh(
+        comm, cells, ufl.Mesh(element), np.ascontiguousarray(x[:, axes])
+    )
+    return mesh, int(all_reduce(comm, len(x)))
+
+
+def _axes(path: Path, comm: MPI.Intracomm, cell: Cell, x: Array) -> list[int]:
+    """The coordinates that are not constant."""
+    low = all_reduce(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    extent = all_reduce(comm, x.max(axis=0, initial=-np.inf), MPI.MAX) - low
+    axes = np.flatnonzero(extent > _FLAT * extent.max()).tolist()
+    if x.shape[1] < cell.dim:
+        raise DamageError(f"it has {cell.name}s, but only {x.shape[1]} coordinates")
+    if len(axes) > cell.dim:
+        higher = "surface" if cell.dim == 1 else "volume"
+        raise ValueError(
+            f"{path} holds a manifold: its {cell.name}s need more than {cell.dim} coordinate(s). "
+            f"If it should be a {higher} mesh, give the {higher} a physical group. If it is flat, "
+            f"turn it onto the {'x axis' if cell.dim == 1 else 'xy plane'}."
+        )
+    if max(axes, default=0) < cell.dim or len(axes) < cell.dim:
+        return list(range(cell.dim))
+    own, usual = ("".join("xyz"[k] for k in ks) for ks in (axes, range(cell.dim)))
+    where = "on the {} axis" if cell.dim == 1 else "in the {} plane"
+    warn(
+        f"{path} lies {where.format(own)}, so x[{cell.dim - 1}] is its {own[-1]}"
+        f"{f' and x[0] its {own[0]}' * (cell.dim - 1)}. To keep their names, make it "
+        f"{where.format(usual)}.",
+        UserWarning,
+        comm,
+    )
+    return axes
+
+
+def _check_connections(
+    path: Path, comm: MPI.Intracomm, cell: Cell, cells: Array, keys: Array, nodes: Array
+) -> None:
+    def refuse(is_wrong: Array, fault: str) -> None:
+        if anywhere(comm, is_wrong):
+            where = np.concatenate(comm.allgather(nodes[is_wrong][:1].mean(axis=1)))[0]
+            raise ValueError(
+                f"In {path}, the cell at {point_text(where)} {fault}. Repair the mesh."
+            )
+
+    def differs(groups: Array, values: Array) -> Array:
+        most = Groups(comm, groups.ravel()).merge(values.ravel(), np.maximum)
+        return np.any(most.reshape(values.shape) != values, axis=1)
+
+    numbers = cells.view(np.uint64) if cells.flags.c_contiguous else cells.astype(np.uint64)
+    refuse(np.any(np.diff(np.sort(cells, axis=1), axis=1) == 0, axis=1), "lists a node twice")
+    corners = numbers[:, cell.facets]
+    facets = set_names(corners)
+    own = 1 + rank_offsets(comm, len(cells))[comm.rank] + np.arange(len(cells))[:, None]
+    holders = np.stack(np.broadcast_arrays(own, np.ones(facets.shape, dtype=int)), axis=2)
+    sums = Groups(comm, facets.ravel()).merge(holders.reshape(-1, 2), np.add).reshape(holders.shape)
+    refuse(np.any(sums[..., 1] > 2, axis=1), "shares a facet with two others")
+    neighbours = np.sort(sums[..., 0] - own, axis=1)
+    is_double = (np.diff(neighbours, axis=1) == 0) & (neighbours[:, 1:] > 0)
+    refuse(is_double.any(axis=1), "shares two facets with one neighbour")
+    if cell.name == "hexahedron":
+        diagonals = sum(scramble(set_names(corners[..., pair])) for pair in ([0, 3], [1, 2]))
+        refuse(differs(facets, np.asarray(diagonals)), "has a face that is twisted")
+    if cells.shape[1] > len(cell.vertices):
+        is_wrong = differs(keys, numbers) | differs(numbers, keys)
+        refuse(is_wrong, "does not have the same nodes as its neighbour where they meet")
+
+
+def _with_nodes(comm: MPI.Intracomm, x: Array, keys: Array, added: Array) -> tuple[Array, Array]:
+    """This rank's block once the nodes with these keys follow all others, and their numbers."""
+    offsets, (numbers, mine) = rank_offsets(comm, len(x)), Groups(comm, keys.ravel()).numbers()
+    numbers += offsets[-1]
+    rows = np.concatenate([offsets[comm.rank] + np.arange(len(x)), numbers[mine]])
+    router = Router(comm, rows * comm.size // int(all_reduce(comm, len(rows))))
+    x = router.send(np.concatenate([x, added.reshape(-1, x.shape[1])[mine]]))
+    return x[np.argsort(router.send(rows))], numbers.reshape(keys.shape)
+
+
+def check_joints(path: Path, mesh: Mesh) -> None:
+    """Warn of cells that touch or overlap without sharing their nodes."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            start = Start.of(mesh)
+        except ValueError:  # A problem on this mesh will say why.
+            return
+    places = np.concatenate(start.comm.allgather(unjoined(Forest.of_start(start))[:1]))
+    if len(places):
+        warn(
+            f"In {path}, cells touch or overlap at {point_text(places[0])} without sharing their "
+            "nodes, so there is a wall between them. Unless that is a slit that you want, fuse the "
+            "parts: in Gmsh, with BooleanFragments or Coherence.",
+            UserWarning,
+            start.comm,
+        )

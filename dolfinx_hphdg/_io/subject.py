@@ -1,0 +1,95 @@
+"""What a picture shows, apart from the view."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.parallel import all_reduce
+from .._condensation.piecewise import Piecewise
+from .._mesh.forest import Forest
+
+_MOST_PANELS = 4  # For the components of something that is no vector in space
+
+
+class Quantity(NamedTuple):
+    """Some entries of a field, which get one panel. Several are shown by their length."""
+
+    name: str
+    entries: list[int]
+    is_vector: bool = False
+
+    def size(self, values: Array) -> Array:
+        """From values [...][entry]."""
+        own = values[..., self.entries]
+        return own[..., 0] if len(self.entries) == 1 else np.linalg.norm(own, axis=-1)
+
+
+class View(NamedTuple):
+    """The arguments of `Solution.plot` that say where to look."""
+
+    plane: Any
+    window: Any
+    line: Any
+    deform: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A field and the degrees. `exact` is collective, and takes cells and reference points."""
+
+    field: Piecewise
+    quantities: list[Quantity]
+    degrees: Array
+    exact: Callable[[Array, Array], Array] | None
+
+    @property
+    def forest(self) -> Forest:
+        """The cells."""
+        return self.field.forest
+
+    def columns(self, cells: Array, X: Array) -> Array:
+        """[point][the degree, the field's entries, and any exact values less those]. Collective."""
+        values = self.field.at(cells, X)
+        errors = [] if self.exact is None else [self.exact(cells, X) - values]
+        return np.hstack([self.degrees[cells, None], values, *errors])
+
+
+def quantities_of(
+    name: str, field: Piecewise, component: int | None, is_sound: bool
+) -> list[Quantity]:
+    """Things with different units never share a length."""
+    dim, entries = field.forest.cell.dim, list(range(field.coefficients.shape[1]))
+    if component is not None:
+        if component not in entries:
+            raise ValueError(f"{name} has {len(entries)} component(s), so no {component!r}.")
+        return [Quantity(f"{name}[{component}]", [int(component)])]
+    if is_sound:
+        return [Quantity("pressure", [0]), Quantity("velocity", entries[1:], dim > 1)]
+    if len(field.shape) == 1 and 1 < len(entries) <= _MOST_PANELS and len(entries) != dim:
+        return [Quantity(f"{name}[{k}]", [k]) for k in entries]
+    return [Quantity(name, entries, dim > 1 and field.shape == (dim,))]
+
+
+def bounding_box(comm: MPI.Intracomm, x: Array) -> Array:
+    """[lower, upper][coordinate] of all ranks' points [...][coordinate]."""
+    x = x.reshape(-1, x.shape[-1])
+    return all_reduce(
+        comm, [x.min(axis=0, initial=np.inf), -x.max(axis=0, initial=-np.inf)], MPI.MIN
+    ) * [[1], [-1]]
+
+
+def two_points(given: Any, name: str, widths: tuple[int, ...]) -> Array:
+    """A user's pair of points, as [point][coordinate]."""
+    try:
+        points = np.array(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    points = points[:, None] if points.shape == (2,) else points
+    if points.shape not in [(2, width) for width in widths] or not np.isfinite(points).all():
+        raise ValueError(f"{name} must be two points with {widths[0]} coordinates, not {given!r}.")
+    return points
