@@ -1,8 +1,8 @@
-# make setup | demo | test | lint | sanitize | benchmark
+# make setup | demo | test | test-long | lint | sanitize | benchmark
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 KERNELS := $(wildcard dolfinx_hphdg/_kernels/*.[ch])
 
-.PHONY: setup demo test lint sanitize benchmark chosen-python
+.PHONY: setup demo test test-long lint sanitize benchmark chosen-python
 
 setup: .venv/installed
 
@@ -26,6 +26,9 @@ lint: setup
 
 sanitize: setup
 	$(RUN) sh scripts/sanitize.sh
+
+test-long: setup
+	$(RUN) python -m pytest -q -n 2 --dist worksteal --long
 
 benchmark: setup
 	$(RUN) python benchmarks/speed.py

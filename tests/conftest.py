@@ -1,19 +1,42 @@
-"""Tests marked `parallel` run here on one rank, and again under mpirun from test_parallel.py."""
+"""Tests marked `parallel` run here on one rank, and again under mpirun from test_parallel.py.
+
+Those marked `long`, and under mpirun all but a few cases of each test, run only with `--long`.
+"""
 
 import os
+from itertools import groupby
 
 from mpi4py import MPI
 
+import dolfinx.jit
 import pytest
+
+CASES_IN_PARALLEL = 3
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="run the long tests and all cases too")
+
+
+def spread(cases, offset):
+    """A few, from all over the list. Each number of ranks takes others."""
+    steps = range(min(CASES_IN_PARALLEL, len(cases)))
+    return [cases[(k * len(cases) // len(steps) + offset) % len(cases)] for k in steps]
 
 
 def pytest_collection_modifyitems(config, items):
-    size = MPI.COMM_WORLD.size
+    size, is_long = MPI.COMM_WORLD.size, config.getoption("--long")
+    items[:] = [item for item in items if is_long or not item.get_closest_marker("long")]
+    # The runs under mpirun take longest, so they start first.
+    items.sort(key=lambda item: item.originalname != "test_under_mpirun")
     if size > 1:
         marks = [item.get_closest_marker("parallel") for item in items]
         items[:] = [
             item for item, mark in zip(items, marks, strict=True) if mark and size in mark.args
         ]
+    if size > 1 and not is_long:
+        tests = groupby(items, lambda item: item.function)
+        items[:] = [item for _, cases in tests for item in spread(list(cases), size - 1)]
 
 
 def pytest_runtest_logreport(report):
@@ -23,6 +46,19 @@ def pytest_runtest_logreport(report):
             2, f"rank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}\n".encode()
         )
         MPI.COMM_WORLD.Abort(1)
+
+
+def pytest_configure(config):
+    """Optimising DOLFINx's forms takes longer than the tests' small meshes gain from it."""
+    compile_form = dolfinx.jit.ffcx_jit
+
+    def quickly(comm, form, form_compiler_options=None, jit_options=None):
+        options = {"cffi_extra_compile_args": ["-O0", "-g0"]} | (jit_options or {})
+        return compile_form(
+            comm, form, form_compiler_options=form_compiler_options, jit_options=options
+        )
+
+    dolfinx.jit.ffcx_jit = quickly
 
 
 @pytest.fixture

@@ -51,6 +51,7 @@ def test_accuracy_per_unknown(create, atol, most):
     assert result.solution.num_dofs <= most
 
 
+@pytest.mark.long
 def test_accuracy_per_unknown_at_a_jump():
     """The estimate varies by a quarter from cycle to cycle there, so the budget ends this run."""
     case = hp1_advection.create()

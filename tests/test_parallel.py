@@ -8,7 +8,7 @@ import pytest
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])
-def test_under_mpirun(ranks, tmp_path):
+def test_under_mpirun(ranks, request):
     beside_python = Path(sys.executable).with_name("mpirun")
     mpirun = str(beside_python) if beside_python.exists() else shutil.which("mpirun")
     # Open MPI must not see this process's own session. The ranks share the cores with other
@@ -26,6 +26,7 @@ def test_under_mpirun(ranks, tmp_path):
     }
     command = [mpirun, "-n", str(ranks), sys.executable, "-m", "pytest", "-q", "--capture=sys"]
     command += ["-p", "no:cacheprovider", str(Path(__file__).parent)]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+    command += ["--long"] * request.config.getoption("--long")
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=2400)
     assert done.returncode == 0, done.stderr[-6000:] + done.stdout[-2000:]
     assert done.stdout.count(" passed") == ranks

@@ -9,6 +9,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import SingularCellError
 from .._base.parallel import anywhere, largest
+from .._condensation.assembler import Quadrature
 from .._condensation.piecewise import Piecewise
 from .._mesh.forest import Forest
 from .._mesh.grading import Grading
@@ -104,8 +105,10 @@ class Loop:
     def _cycle(self, degrees: Array, trend: Trend) -> Next | str:
         forest, guess = trend.forest, None
         self._heed_interrupt(forest)
-        model = self.model.with_dense_quadrature(self._dense)
-        current = Discretization(model, forest, degrees).solve()
+        quadrature = self._quadrature(trend, self._dense)
+        current = Discretization(
+            replace(self.model, quadrature=quadrature), forest, degrees
+        ).solve()
         if self._guesses:
             survey = Survey.of_solution(current, trend)
             guess = guess_of(survey)
@@ -170,7 +173,7 @@ class Loop:
         self._heed_interrupt(current.forest)
         # At a focus, quadrature's error falls steadily with the degree. Elsewhere it is erratic.
         probed = ~trend.depths.any(axis=1) if self._is_default else None
-        quadrature = replace(self.model.quadrature, dense=dense, probed=probed, is_check=True)
+        quadrature = replace(self._quadrature(trend, dense), probed=probed, is_check=True)
         model = replace(self.model, quadrature=quadrature, tolerance=_CORRECTED * self._is_default)
         enrichment = Enrichment.of(model, current, self.goal)
 
@@ -180,6 +183,11 @@ class Loop:
 
         survey = Survey.of_enrichment(enrichment, trend, suffices)
         return enrichment, survey, self._estimator.estimate(enrichment, survey)
+
+    def _quadrature(self, trend: Trend, dense: bool) -> Quadrature:
+        return replace(
+            self.model.quadrature, dense=dense, graded=trend.is_graded if dense else None
+        )
 
     def _reason_to_end(self, estimate: Estimate) -> str | None:
         history = [*self._estimator.history, estimate]

@@ -1,13 +1,14 @@
 """How each cell's solution has answered to the splits that made it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._base.arrays import Array
 from .._mesh.corners import reentrant_angles
 from .._mesh.forest import Forest
-from .._mesh.grading import inherited
+from .._mesh.grading import bordering, inherited
 from .._mesh.lineage import Lineage
 from .._reference.entities import entities
 
@@ -43,6 +44,11 @@ class Trend:
     def halvings(self) -> Array:
         """How much thinner each cell is than its ancestor."""
         return np.log2(self.widths / _widths(self.forest))
+
+    @cached_property
+    def is_graded(self) -> Array:
+        """The cells that touch what the mesh has been graded toward. Collective."""
+        return np.any(self.depths + bordering(self.forest, self.depths), axis=1)
 
     def exponents(self, amplitudes: Array, doubt: float = 1) -> Array:
         """The α for which u is like r^α, if amplitudes may be off by the factor `doubt`; or 0."""

@@ -129,8 +129,9 @@ class Bounds:
         linear: For the variables that are known, the factors of 1 and of each coordinate.
 
     Attributes:
-        steep: The nodes that could be narrow, unlike a polynomial or a sum of waves.
-        tops: Those of them that are outputs, or operands of something unknown.
+        steep: The nodes that could be narrower than their operands: steep functions, products of
+            those, and sums of steps.
+        tops: The nodes that hold those, and are outputs or operands of something unknown.
     """
 
     def __init__(self, outputs: Sequence[Expr], linear: Mapping[Expr, Array], dim: int) -> None:
@@ -139,9 +140,10 @@ class Bounds:
         self._one = np.eye(1 + dim)[0]
         numbers: dict[Expr, int] = {}
         visited: set[Expr] = set()
-        steep: set[int] = set()
+        # Nodes with a steep function in them, with one other than exp, and products of such ones
+        steep, step_like, factors_only, telling = (set[int]() for _ in range(4))
         for e in (e for output in outputs for e in unique_post_traversal(output, visited)):
-            kind, node = e._ufl_class_, len(numbers)
+            kind, node = type(e), len(numbers)
             if e in numbers or not all(operand in numbers for operand in e.ufl_operands):
                 continue
             operands = [numbers[operand] for operand in e.ufl_operands]
@@ -153,10 +155,18 @@ class Bounds:
                 self._linear[node] = factors
             else:
                 self._steps[node] = kind, operands
-                if steep.intersection(operands) or not self._is_gentle(kind, operands):
-                    steep.add(node)
+                is_new = not self._is_gentle(kind, operands)
+                varying = {k for k in operands if self._number(k) is None}
+                is_product = kind in (uc.Product, uc.Division) and varying <= factors_only
+                if is_new or (len(varying) == 2 and (is_product or varying <= step_like)):
+                    telling.add(node)
+                steep.update([node] if is_new or varying & steep else ())
+                step_like.update(
+                    [node] if (is_new and kind is not uc.Exp) or varying & step_like else ()
+                )
+                factors_only.update([node] if is_new or is_product else ())
             numbers[e] = node
-        self.steep = np.array(sorted(steep), dtype=int)
+        self.steep = np.array(sorted(telling), dtype=int)
         used = {numbers.get(o) for e in visited if e not in numbers for o in e.ufl_operands}
         self.tops = np.array(sorted(steep & (used | {numbers.get(e) for e in outputs})), dtype=int)
 

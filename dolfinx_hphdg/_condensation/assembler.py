@@ -41,6 +41,7 @@ class Quadrature:
         is_check: With `dense`, whether narrow features of the bilinear form count too, and not only
             those of loads. No degree follows a thin barrier inside a cell, so only a solve without
             it can show what it does.
+        graded: The cells that have been graded toward a part of their boundary; see `find_narrow`.
     """
 
     degree: int | None = None
@@ -49,6 +50,7 @@ class Quadrature:
     probed: Array | None = None
     off_edges: bool = False
     is_check: bool = False
+    graded: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +173,9 @@ class Assembler:
         division = None
         if self.quadrature.dense and kernel.varies and (self.quadrature.is_check or not bilinear):
             orders = np.maximum(points.orders, self._dense_orders()[points.item_cells])
-            division = find_narrow(self.sampler, kernel, points, orders + degrees)
+            division = find_narrow(
+                self.sampler, kernel, points, orders + degrees, self.quadrature.graded
+            )
         if division is not None:
             is_divided = np.bincount(division.rows, minlength=len(degrees)) > 0
             exact = np.maximum(points.exact_orders, _NARROW * is_divided)

@@ -32,6 +32,8 @@ _SURELY_SEEN = 100
 _FAINT = 1e-6  # Of a node's largest value anywhere
 # By dimension, the pieces of one item at one level beyond which one stands in for several
 _FOLLOWED = {1: 32, 2: 32, 3: 128}
+_IN_ALL = 8000  # The same for all items together
+_TOUCHING = 5  # The level from which a piece on a graded cell's boundary counts as part of that
 _CORE, _CORE_LEVELS = (
     0.03,
     3,
@@ -40,12 +42,17 @@ _DEEPEST = 32  # Levels
 _INSET = 1e-10  # Of the cell. A jump on its facet is then outside it.
 
 
-def find_narrow(sampler: Sampler, kernel: Kernel, points: Points, orders: Array) -> Division | None:
-    """Pieces for the items in which rules of these orders could miss something. Collective."""
+def find_narrow(
+    sampler: Sampler, kernel: Kernel, points: Points, orders: Array, graded: Array | None
+) -> Division | None:
+    """Pieces for the items in which rules of these orders could miss something. Collective.
+
+    In a mask of `graded` cells, what touches their boundary is left to the grading.
+    """
     bounds = _bounds(sampler, kernel)
     if len(bounds.steep) == 0 or points.shape.dim == 0:
         return None
-    search, count = _Search(bounds, points), len(points.items)
+    search, count = _Search(bounds, points, graded), len(points.items)
     sizes = np.full(count, len(bounds.steep) * _SAMPLES[points.shape.dim])
     most, suspects = np.zeros(len(bounds.steep)), []
     for chunk in chunks(sizes, IN_CACHE):
@@ -60,12 +67,11 @@ def find_narrow(sampler: Sampler, kernel: Kernel, points: Points, orders: Array)
         kept = excess.any(axis=(0, 1))
         suspects.append((rows[kept], seen[..., kept], excess[..., kept]))
     floor = _FAINT * all_reduce(sampler.forest.comm, most, MPI.MAX)[:, None, None]
-    found = []
-    for rows, seen, excess in suspects:
-        left = np.flatnonzero(np.any(excess > floor, axis=(0, 1)))
-        for own in (
-            left[part] for part in chunks(sizes[left] * _FOLLOWED[points.shape.dim], 4 * IN_CACHE)
-        ):
+    found, lefts = [], [np.flatnonzero(np.any(e > floor, axis=(0, 1))) for _, _, e in suspects]
+    total = all_reduce(sampler.forest.comm, sum(map(len, lefts)))
+    search.followed = int(np.clip(_IN_ALL / max(total, 1), 4, _FOLLOWED[points.shape.dim]))
+    for (rows, seen, excess), left in zip(suspects, lefts, strict=True):
+        for own in (left[part] for part in chunks(sizes[left] * search.followed, 4 * IN_CACHE)):
             found += search.divide(rows[own], seen[..., own], excess[..., own], floor, orders)
     if not any(len(rows) for rows, _, _ in found):
         return None
@@ -79,10 +85,8 @@ def _bounds(sampler: Sampler, kernel: Kernel) -> Bounds:
     linear, units = {}, np.eye(1 + dim)
     for variable, wanted in zip(kernel.variables, kernel.inputs, strict=True):
         source = wanted.source
-        if (
-            source == "inside"
-            if isinstance(source, str)
-            else isinstance(source, uc.SpatialCoordinate)
+        if isinstance(source, uc.SpatialCoordinate) or (
+            isinstance(source, str) and source == "inside"
         ):
             linear[variable] = units[1 + wanted.component]
         elif (number := sampler.uniform(wanted)) is not None:
@@ -104,7 +108,11 @@ def _suspect(ends: Array, seen: Array) -> Array:
 class _Search:
     """Pieces are given by their items' `rows` in the points, and their frames in those."""
 
-    def __init__(self, bounds: Bounds, points: Points) -> None:
+    def __init__(self, bounds: Bounds, points: Points, graded: Array | None) -> None:
+        self._is_graded = (
+            np.zeros(len(points.items), bool) if graded is None else graded[points.item_cells]
+        )
+        self.followed = 1
         self._bounds, self._points, shape = bounds, points, points.shape
         self._children = frames_of(shape, regular_children(shape)[0])
         # No two of these lie on a line that data are likely to follow.
@@ -121,7 +129,8 @@ class _Search:
         is_open, is_narrow = excess > floor, np.zeros(excess.shape, dtype=bool)
         last = np.zeros(excess.shape, dtype=int)
         own: Array = np.arange(len(items))
-        frames = identity_frames(self._points.shape, len(items))
+        shape = self._points.shape
+        frames = identity_frames(shape, len(items))
         scales, count, done = np.ones(len(items)), len(self._children), []
         for level in range(1, _DEEPEST + 1):
             frames = compose(np.repeat(frames, count, 0), np.tile(self._children, (len(own), 1, 1)))
@@ -130,23 +139,28 @@ class _Search:
             nodes, before = self._bounds.steep[k], excess[k]
             ends = self.ends(nodes, items[own], frames)
             beyond = _excess(ends, seen[k][..., own])
+            if level >= _TOUCHING:
+                distances = shape.facet_distances(apply_frames(frames, shape.vertices))
+                beyond *= distances.all(axis=(1, 2)) | ~self._is_graded[items[own]]
             excess[k] = _by_item(np.maximum, beyond, own, len(items))
             matters = (is_open | is_narrow)[k][..., own] & (beyond > floor[k])
             at = np.flatnonzero(matters.any(axis=(0, 1)))
-            at = at[self._varies(items[own[at]], frames[at])]
+            if level % 2 == 0 and len(self._bounds.steep) > 1:
+                at = at[self._varies(items[own[at]], frames[at])]
             shown, usual = self.seen(nodes, items[own[at]], frames[at])
             is_suspect = _suspect(ends[..., at], shown) & matters[..., at]
             needed = np.maximum(
                 _WITNESSED * before, _BEYOND / 2 * seen[k].sum(axis=1, keepdims=True)
             )
             reached = _excess(shown, seen[k][..., own[at]]) > needed[..., own[at]]
+            reached &= (level > _TOUCHING) | ~self._is_graded[items[own[at]]]
             is_witnessed = is_open[k] & _by_item(np.logical_or, reached, own[at], len(items))
             is_narrow[k] |= is_witnessed & (_SURELY_SEEN * 2.0**level > orders[items])
             is_open[k] &= ~is_witnessed & (excess[k] > np.maximum(_LASTING * before, needed))
             is_suspect &= (is_open | is_narrow)[k][..., own[at]]
             # Two samples can witness what a rule would still integrate badly.
             last[k] = np.where(is_witnessed & is_narrow[k], level + _CORE_LEVELS, last[k])
-            is_core = (last[k] > level)[..., own[at]] & (beyond > _CORE * excess[k][..., own])[
+            is_core = ((last[k] > level)[..., own] & (beyond > _CORE * excess[k][..., own]))[
                 ..., at
             ]
             is_suspect |= is_core & (
@@ -197,7 +211,7 @@ class _Search:
         pieces, items, every = (
             pieces[kept],
             items[kept],
-            -(-crowds // _FOLLOWED[self._points.shape.dim]),
+            -(-crowds // self.followed),
         )
         ranks = np.arange(len(items)) - np.searchsorted(items, items)
         chance = scramble(

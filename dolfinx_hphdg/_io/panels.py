@@ -112,7 +112,12 @@ def history_curve(axes: Any, history: History) -> None:
     """The error against the unknowns."""
     label, sizes, errors = history
     axes.plot(sizes, errors, "o-", markersize=3, label=label)
-    axes.set(xlabel="trace unknowns", title="error", yscale="log" if max(errors) > 0 else "linear")
+    axes.set(
+        xlabel="trace unknowns",
+        title="error",
+        label="history",
+        yscale="log" if max(errors) > 0 else "linear",
+    )
     if max(sizes) > 10 * min(sizes):
         ticker = optional_import("matplotlib.ticker", "Plotting")
         steps = (1, 2, 5) if max(sizes) < 100 * min(sizes) else (1,)

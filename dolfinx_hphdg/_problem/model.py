@@ -1,6 +1,6 @@
 """A problem, apart from any mesh but its starting one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .._condensation.assembler import Quadrature
 from .._solvers.trace_solver import Settings
@@ -15,7 +15,3 @@ class Model:
     quadrature: Quadrature
     settings: Settings
     tolerance: float = 0  # What an iterative solver may settle for
-
-    def with_dense_quadrature(self, dense: bool) -> "Model":
-        """See `Quadrature`."""
-        return replace(self, quadrature=replace(self.quadrature, dense=dense))

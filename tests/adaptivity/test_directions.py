@@ -43,7 +43,7 @@ def check(problem, u, matrix, atol, most):
     [
         (0, 1e-3, 1e-6, 15_000),
         (1, 1e-3, 1e-6, 5_000),
-        (0, 1e-6, 1e-5, 50_000),
+        pytest.param(0, 1e-6, 1e-5, 50_000, marks=pytest.mark.long),
         (1, 1e-6, 1e-5, 12_000),
     ],
 )
@@ -98,6 +98,7 @@ def test_a_goal_in_a_layer(tensor, most, name):
     assert result.solution.num_dofs <= most
 
 
+@pytest.mark.long
 def test_the_readmes_example_with_little_diffusion():
     """Away from the layers, u is the time that the flow has taken from the inflow."""
     mesh = unit("triangle", 4)

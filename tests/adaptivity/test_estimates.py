@@ -78,7 +78,7 @@ def test_the_adjoint_solution():
     assert exact.integral(ufl.inner(result.adjoint - z, result.adjoint - z) * ufl.dx) < 1e-24
 
 
-@pytest.mark.parametrize("atol", [1e-1, 5e-2, 3e-2])
+@pytest.mark.parametrize("atol", [1e-1, 5e-2, pytest.param(3e-2, marks=pytest.mark.long)])
 @pytest.mark.parametrize("refinement", ["hanging", "conforming"])
 def test_trust_at_a_discontinuity(atol, refinement):
     case = hp1_advection.create()
@@ -107,6 +107,7 @@ def test_trust_at_kelloggs_singularity(atol):
     assert result.solution.l2_error(u) < 2 * atol
 
 
+@pytest.mark.long
 def test_trust_in_the_battery():
     case = e3_battery.create()
     for goal, value, atol in [

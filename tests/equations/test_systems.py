@@ -88,13 +88,11 @@ def cross_diffusion(mesh):
 @pytest.mark.parametrize(
     ("create", "cell"),
     [
-        *(
-            (c, cell)
-            for c in (elasticity, maxwell, acoustics)
-            for cell in ("triangle", "tetrahedron")
-        ),
+        *((c, cell) for c in (elasticity, maxwell) for cell in ("triangle", "tetrahedron")),
+        (acoustics, "triangle"),
+        pytest.param(acoustics, "tetrahedron", marks=pytest.mark.long),
         (elasticity, "quadrilateral"),
-        (acoustics, "hexahedron"),
+        pytest.param(acoustics, "hexahedron", marks=pytest.mark.long),
         (acoustics, "interval"),
         (coupled_waves, "triangle"),
         (cross_diffusion, "triangle"),

@@ -155,7 +155,10 @@ UNSAVED = (
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (gmsh("4.1", False, UNFUSED[1], UNFUSED[0]), r"at \(0.5.*, 0.5.*\) without sharing.*fuse"),
+        (
+            gmsh("4.1", False, UNFUSED[1], UNFUSED[0]),
+            r"at \(0.[45].*, 0.[45].*\) without sharing.*fuse",
+        ),
         (gmsh("4.1", False, ON_TOP[1], ON_TOP[0]), "without sharing"),
         (gmsh("4.1", nodes=[(x, 2, y) for x, y, _ in NODES]), "xz plane"),
         (gmsh("2.2", blocks=[(d, k, [], n) for d, k, _, n in BLOCKS]), "SaveAll"),

@@ -23,7 +23,10 @@ def start(cell):
 
 
 @pytest.mark.parallel(3)
-@pytest.mark.parametrize(("cell", "refinement"), KINDS)
+@pytest.mark.parametrize(
+    ("cell", "refinement"),
+    [pytest.param(*k, marks=[pytest.mark.long] * (k == ("tetrahedron", "hanging"))) for k in KINDS],
+)
 def test_integrals_are_exact_on_any_other_mesh(cell, refinement):
     mesh = start(cell)
     problem, source = rough(mesh, 0, refinement)

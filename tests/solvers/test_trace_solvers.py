@@ -292,14 +292,15 @@ def live_megabytes():
 
 
 @pytest.mark.parallel(2)
-def test_a_thousand_solves_leak_nothing():
+@pytest.mark.parametrize("stretch", [30, pytest.param(200, marks=pytest.mark.long)])
+def test_many_solves_leak_nothing(stretch):
     """MPICH has 2048 communicators, and each new mesh or solver takes several.
 
-    A leak grows in every stretch of 200 solves. A table that is resized grows in only one.
+    A leak grows in every stretch of solves. A table that is resized grows in only one.
     """
     sizes = []
-    for count in range(1001):
-        if count % 200 == 0:
+    for count in range(5 * stretch + 1):
+        if count % stretch == 0:
             sizes.append(live_megabytes())
         if count % 2 == 0:
             mesh = unit("triangle", 3)
@@ -311,7 +312,7 @@ def test_a_thousand_solves_leak_nothing():
         kappa.value = 1 + count
         solution = problem.solve(hp_mesh=hdg.HpMesh(mesh).refine([0]) if count % 2 else None)
     assert solution.l2_error(0) > 0
-    assert np.diff(sizes).min() < 1
+    assert np.diff(sizes).min() < stretch / 200
     assert not PETSc.Options("hphdg_").getAll()
 
 
