@@ -17,7 +17,8 @@ from .symbols import Expr
 
 Interval = tuple[Any, Any]
 
-_GENTLE_POWER = 8  # Whole powers up to this make nothing narrow.
+_GENTLE_POWER = 8  # Powers up to this make nothing narrow.
+_STEPS = (uc.Tanh, uc.Erf, uc.Atan, uc.Conditional, uc.MinValue, uc.MaxValue, uc.Abs)
 
 
 def _hull(*values: Array) -> Interval:
@@ -136,46 +137,62 @@ class Bounds:
 
     def __init__(self, outputs: Sequence[Expr], linear: Mapping[Expr, Array], dim: int) -> None:
         self._linear: dict[int, Array] = {}
-        self._steps: dict[int, tuple[type, list[int]]] = {}
+        self._steps: dict[int, tuple[type, tuple[int, ...]]] = {}
+        self._nodes: dict[Any, int] = {}
         self._one = np.eye(1 + dim)[0]
         numbers: dict[Expr, int] = {}
         visited: set[Expr] = set()
-        # Nodes with a steep function in them, with one other than exp, and products of such ones
-        steep, step_like, factors_only, telling = (set[int]() for _ in range(4))
         for e in (e for output in outputs for e in unique_post_traversal(output, visited)):
-            kind, node = type(e), len(numbers)
             if e in numbers or not all(operand in numbers for operand in e.ufl_operands):
                 continue
-            operands = [numbers[operand] for operand in e.ufl_operands]
             if e in linear or isinstance(e, uc.RealValue | uc.Zero):
-                self._linear[node] = linear[e] if e in linear else float(e) * self._one
-            elif kind not in _RULES:
-                continue
-            elif (factors := self._as_linear(kind, operands)) is not None:
-                self._linear[node] = factors
-            else:
-                self._steps[node] = kind, operands
-                is_new = not self._is_gentle(kind, operands)
-                varying = {k for k in operands if self._number(k) is None}
-                is_product = kind in (uc.Product, uc.Division) and varying <= factors_only
-                if is_new or (len(varying) == 2 and (is_product or varying <= step_like)):
-                    telling.add(node)
-                steep.update([node] if is_new or varying & steep else ())
-                step_like.update(
-                    [node] if (is_new and kind is not uc.Exp) or varying & step_like else ()
-                )
-                factors_only.update([node] if is_new or is_product else ())
-            numbers[e] = node
-        self.steep = np.array(sorted(telling), dtype=int)
+                numbers[e] = self._add_linear(linear[e] if e in linear else float(e) * self._one)
+            elif type(e) in _RULES:
+                numbers[e] = self._add(type(e), tuple(numbers[o] for o in e.ufl_operands))
         used = {numbers.get(o) for e in visited if e not in numbers for o in e.ufl_operands}
-        self.tops = np.array(sorted(steep & (used | {numbers.get(e) for e in outputs})), dtype=int)
+        steep, holding = self._classify()
+        self.steep = np.array(sorted(steep), dtype=int)
+        self.tops = np.array(sorted(holding & (used | set(map(numbers.get, outputs)))), dtype=int)
+
+    def _add_linear(self, factors: Array) -> int:
+        return self._add_node(factors.tobytes(), self._linear, factors)
+
+    def _add_node(self, key: Any, table: dict[int, Any], entry: Any) -> int:
+        node = self._nodes.setdefault(key, len(self._nodes))
+        table[node] = entry
+        return node
+
+    def _add(self, kind: type, operands: tuple[int, ...]) -> int:
+        if (factors := self._as_linear(kind, operands)) is not None:
+            return self._add_linear(factors)
+        if kind is uc.Division and self._number(operands[0]) != 1:  # Only the reciprocal is steep.
+            reciprocal = self._add(kind, (self._add_linear(self._one), operands[1]))
+            return self._add(uc.Product, (operands[0], reciprocal))
+        return self._add_node((kind, operands), self._steps, (kind, operands))
+
+    def _classify(self) -> tuple[set[int], set[int]]:
+        """The steep nodes, and all that hold one."""
+        steep, holding, step_like, factors_only = (set[int]() for _ in range(4))
+        for node, (kind, operands) in self._steps.items():
+            is_new = not self._is_gentle(kind, operands)
+            varying = {k for k in operands if self._number(k) is None}
+            is_product = kind is uc.Product and varying <= factors_only
+            if is_new or (len(varying) == 2 and (is_product or varying <= step_like)):
+                steep.add(node)
+            if is_new or varying & holding:
+                holding.add(node)
+            if kind in _STEPS or varying & step_like:
+                step_like.add(node)
+            if (is_new and kind is not uc.Division) or is_product:
+                factors_only.add(node)
+        return steep, holding
 
     def _number(self, node: int) -> Any:
         factors = self._linear.get(node)
         return None if factors is None or factors[1:].any() else factors[0]
 
     @np.errstate(all="ignore")
-    def _as_linear(self, kind: type, operands: list[int]) -> Array | None:
+    def _as_linear(self, kind: type, operands: tuple[int, ...]) -> Array | None:
         if not all(operand in self._linear for operand in operands):
             return None
         factors, numbers = [self._linear[k] for k in operands], list(map(self._number, operands))
@@ -187,11 +204,11 @@ class Bounds:
             return _RULES[kind][0](factors[0], numbers[1])
         return numbers[0] * factors[1] if kind is uc.Product and numbers[0] is not None else None
 
-    def _is_gentle(self, kind: type, operands: list[int]) -> bool:
+    def _is_gentle(self, kind: type, operands: tuple[int, ...]) -> bool:
         if kind is uc.Power:
-            return self._number(operands[1]) in range(_GENTLE_POWER + 1)
-        is_scaled = kind is uc.Division and self._number(operands[1]) is not None
-        return is_scaled or kind in (uc.Sum, uc.Product, uc.Cos, uc.Sin)
+            exponent = self._number(operands[1])
+            return exponent is not None and 0 <= exponent <= _GENTLE_POWER
+        return kind in (uc.Sum, uc.Product, uc.Cos, uc.Sin, uc.Sqrt, uc.Abs, uc.Ln, uc.Atan2)
 
     def at(self, nodes: Array, x: Array) -> Array:
         """The values at [...][coordinate], as [node][...]."""

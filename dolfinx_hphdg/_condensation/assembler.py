@@ -172,10 +172,7 @@ class Assembler:
         """As `Sampler.fit`, with narrow features if the quadrature is dense. The rules may rise."""
         division = None
         if self.quadrature.dense and kernel.varies and (self.quadrature.is_check or not bilinear):
-            orders = np.maximum(points.orders, self._dense_orders()[points.item_cells])
-            division = find_narrow(
-                self.sampler, kernel, points, orders + degrees, self.quadrature.graded
-            )
+            division = find_narrow(self.sampler, kernel, points, self.quadrature.graded)
         if division is not None:
             is_divided = np.bincount(division.rows, minlength=len(degrees)) > 0
             exact = np.maximum(points.exact_orders, _NARROW * is_divided)

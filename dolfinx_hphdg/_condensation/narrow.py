@@ -27,8 +27,7 @@ _SAMPLES = {1: 7, 2: 9, 3: 12}  # By dimension
 _BEYOND = 4  # The excess of a bound over the samples' spread that no smooth function has
 _LASTING = 0.75  # A loose bound's excess halves with the size of the pieces.
 _WITNESSED = 0.1  # The part of the excess that samples must reach
-# A rule of this order finds all that the samples of the same piece can, even by luck.
-_SURELY_SEEN = 100
+_ENOUGH = 3  # So many of a rule's points in a feature let enrichment show what it misses.
 _FAINT = 1e-6  # Of a node's largest value anywhere
 # By dimension, the pieces of one item at one level beyond which one stands in for several
 _FOLLOWED = {1: 32, 2: 32, 3: 128}
@@ -43,36 +42,37 @@ _INSET = 1e-10  # Of the cell. A jump on its facet is then outside it.
 
 
 def find_narrow(
-    sampler: Sampler, kernel: Kernel, points: Points, orders: Array, graded: Array | None
+    sampler: Sampler, kernel: Kernel, points: Points, graded: Array | None
 ) -> Division | None:
-    """Pieces for the items in which rules of these orders could miss something. Collective.
+    """Pieces for the items in which the points miss something. Collective.
 
     In a mask of `graded` cells, what touches their boundary is left to the grading.
     """
-    bounds = _bounds(sampler, kernel)
+    bounds, comm = _bounds(sampler, kernel), sampler.forest.comm
     if len(bounds.steep) == 0 or points.shape.dim == 0:
         return None
-    search, count = _Search(bounds, points, graded), len(points.items)
-    sizes = np.full(count, len(bounds.steep) * _SAMPLES[points.shape.dim])
-    most, suspects = np.zeros(len(bounds.steep)), []
-    for chunk in chunks(sizes, IN_CACHE):
-        rows = np.arange(count)[chunk]
+    search, nodes = _Search(bounds, points, graded), bounds.steep
+    size, most = len(nodes) * _SAMPLES[points.shape.dim], np.zeros(len(nodes))
+    suspects = [(np.empty(0, dtype=int), *np.empty((2, len(nodes), 2, 0)))]
+    for chunk in chunks(np.full(len(points.items), size), IN_CACHE):
+        rows = np.arange(len(points.items))[chunk]
         frames = identity_frames(points.shape, len(rows))
-        ends, seen = (
-            search.ends(bounds.steep, rows, frames),
-            search.seen(bounds.steep, rows, frames)[0],
-        )
-        excess = _suspect(ends, seen) * _excess(ends, seen)
+        ends, seen = search.ends(nodes, rows, frames), search.seen(nodes, rows, frames)[0]
         most = np.maximum(most, np.abs(np.nan_to_num(ends, posinf=0, neginf=0)).max(axis=(1, 2)))
-        kept = excess.any(axis=(0, 1))
-        suspects.append((rows[kept], seen[..., kept], excess[..., kept]))
-    floor = _FAINT * all_reduce(sampler.forest.comm, most, MPI.MAX)[:, None, None]
-    found, lefts = [], [np.flatnonzero(np.any(e > floor, axis=(0, 1))) for _, _, e in suspects]
-    total = all_reduce(sampler.forest.comm, sum(map(len, lefts)))
+        kept = _suspect(ends, seen).any(axis=(0, 1))
+        suspects.append((rows[kept], ends[..., kept], seen[..., kept]))
+    floor = _FAINT * all_reduce(comm, most, MPI.MAX)[:, None, None]
+    rows, ends, seen = (np.concatenate(arrays, axis=-1) for arrays in zip(*suspects, strict=True))
+    excess = _suspect(ends, seen) * _excess(ends, seen)
+    left = np.flatnonzero(np.any(excess > floor, axis=(0, 1)))
+    excess[..., left] *= _suspect(ends[..., left], search.seen_by_rule(rows[left]))
+    left = np.flatnonzero(np.any(excess > floor, axis=(0, 1)))
+    total = all_reduce(comm, len(left))
     search.followed = int(np.clip(_IN_ALL / max(total, 1), 4, _FOLLOWED[points.shape.dim]))
-    for (rows, seen, excess), left in zip(suspects, lefts, strict=True):
-        for own in (left[part] for part in chunks(sizes[left] * search.followed, 4 * IN_CACHE)):
-            found += search.divide(rows[own], seen[..., own], excess[..., own], floor, orders)
+    found = []
+    for part in chunks(np.full(len(left), size * search.followed), 4 * IN_CACHE):
+        own = left[part]
+        found += search.divide(rows[own], seen[..., own], excess[..., own], floor)
     if not any(len(rows) for rows, _, _ in found):
         return None
     rows, frames, scales = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
@@ -123,7 +123,7 @@ class _Search:
         self._samples = samples
 
     def divide(
-        self, items: Array, seen: Array, excess: Array, floor: Array, orders: Array
+        self, items: Array, seen: Array, excess: Array, floor: Array
     ) -> list[tuple[Array, Array, Array]]:
         """Rows, frames and scales, for those of some suspect items that have a narrow feature."""
         is_open, is_narrow = excess > floor, np.zeros(excess.shape, dtype=bool)
@@ -155,11 +155,11 @@ class _Search:
             reached = _excess(shown, seen[k][..., own[at]]) > needed[..., own[at]]
             reached &= (level > _TOUCHING) | ~self._is_graded[items[own[at]]]
             is_witnessed = is_open[k] & _by_item(np.logical_or, reached, own[at], len(items))
-            is_narrow[k] |= is_witnessed & (_SURELY_SEEN * 2.0**level > orders[items])
+            is_narrow[k] |= is_witnessed
             is_open[k] &= ~is_witnessed & (excess[k] > np.maximum(_LASTING * before, needed))
             is_suspect &= (is_open | is_narrow)[k][..., own[at]]
             # Two samples can witness what a rule would still integrate badly.
-            last[k] = np.where(is_witnessed & is_narrow[k], level + _CORE_LEVELS, last[k])
+            last[k] = np.where(is_witnessed, level + _CORE_LEVELS, last[k])
             is_core = ((last[k] > level)[..., own] & (beyond > _CORE * excess[k][..., own]))[
                 ..., at
             ]
@@ -167,7 +167,7 @@ class _Search:
                 _excess(ends[..., at], usual) > _BEYOND * _excess(usual, -shown[:, ::-1])
             )
             split, copies = self._thinned(
-                at, own[at], is_suspect & (level < _DEEPEST), orders[items] + level
+                at, own[at], is_suspect & (level < _DEEPEST), self._points.orders[items] + level
             )
             left = scales.copy()
             left[split] *= 1 - copies
@@ -192,6 +192,21 @@ class _Search:
         """The range of each piece's samples but two, which may be lucky; and their median."""
         values = np.sort(self._bounds.at(nodes, self._x(rows, frames, self._samples)), axis=1)
         return values[:, [1, -2]] * [[-1], [1]], values[:, [len(self._samples) // 2]] * [[-1], [1]]
+
+    def seen_by_rule(self, rows: Array) -> Array:
+        """The range that enough of the quadrature points of whole items reach."""
+        points, nodes = self._points.take(rows), self._bounds.steep
+        seen = np.empty((len(nodes), 2, len(rows)))
+        for _, chosen, at in points.alike(np.zeros(len(rows), dtype=int)):
+            X = points.shape.quadrature(int(points.orders[chosen[0]]))[0]
+            k = min(_ENOUGH - 1, (at.shape[1] - 1) // 2)
+            for own in (
+                chosen[part] for part in chunks(np.full(len(chosen), len(X) * len(nodes)), IN_CACHE)
+            ):
+                x = self._x(rows[own], identity_frames(points.shape, len(own)), X)
+                values = np.sort(self._bounds.at(nodes, x), axis=1)
+                seen[..., own] = values[:, [k, -1 - k]] * [[-1], [1]]
+        return seen
 
     def _varies(self, rows: Array, frames: Array) -> Array:
         """False where another factor has put a node out, as off the crossing of two ridges."""

@@ -46,7 +46,7 @@ def test_bounds_hold_all_values_and_shrink_with_the_box():
         )
         assert np.all((values >= ends[:, :1] - 1e-14) & (values <= ends[:, 1:] + 1e-14))
         widths.append(np.median(np.diff(ends, axis=1), axis=2).max())
-    assert len(bounds.steep) > 12
+    assert len(bounds.steep) > 9
     assert widths[1] < 1e-2 * widths[0]
 
 
