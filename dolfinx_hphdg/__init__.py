@@ -5,6 +5,7 @@ from ._base import environment as _environment  # noqa: F401
 # isort: split
 from . import systems
 from ._api.adapt import adapt
+from ._api.curve_mesh import curve_mesh
 from ._api.hp_mesh import HpMesh
 from ._api.indicators import AdjointIndicator, Indicator, JumpIndicator
 from ._api.problem import Problem
@@ -16,7 +17,16 @@ from ._api.strategies import Dolejsi, HOnly, POnly, Strategy
 from ._api.systems import OneField, TwoField
 from ._base.errors import AssumptionWarning, SolverError, SolverWarning
 from ._compiler.symbols import CellDegree
-from ._equations.conditions import Dirichlet, Inflow, Neumann, Robin, TotalFlux
+from ._equations.conditions import (
+    Dirichlet,
+    Inflow,
+    Interface,
+    Neumann,
+    Periodic,
+    PointSource,
+    Robin,
+    TotalFlux,
+)
 from ._problem.goals import PointValue
 
 __version__ = "0.1.0"
@@ -32,10 +42,13 @@ __all__ = [
     "HpMesh",
     "Indicator",
     "Inflow",
+    "Interface",
     "JumpIndicator",
     "Neumann",
     "OneField",
     "POnly",
+    "Periodic",
+    "PointSource",
     "PointValue",
     "Problem",
     "Result",
@@ -48,6 +61,7 @@ __all__ = [
     "TotalFlux",
     "TwoField",
     "adapt",
+    "curve_mesh",
     "read_mesh",
     "systems",
 ]

@@ -46,13 +46,22 @@ def convection_diffusion(
 
 
 def elasticity(
-    mesh: Mesh, youngs_modulus: Any, poisson_ratio: Any, source: Any = 0, plane: str = "strain"
+    mesh: Mesh,
+    youngs_modulus: Any,
+    poisson_ratio: Any,
+    source: Any = 0,
+    plane: str = "strain",
+    eigenstrain: Any = 0,
 ) -> TwoField:
     """Linear isotropic elasticity, −div σ = f. u is the displacement and σ the stress tensor.
 
     `plane` is "strain" or "stress" in 2D. A Neumann value is a traction, and ``flux`` is −σn.
+
+    σ = C (ε − eigenstrain). A scalar eigenstrain, such as α ΔT, acts in all three directions, also
+    in plane strain. The Poisson ratio may be 0.5; in a closed body the pressure then has zero mean.
     """
-    return _wrap(TwoField, _presets.elasticity(mesh, youngs_modulus, poisson_ratio, source, plane))
+    data = youngs_modulus, poisson_ratio, source, plane, eigenstrain
+    return _wrap(TwoField, _presets.elasticity(mesh, *data))
 
 
 def maxwell(mesh: Mesh, permeability: Any = 1, conductivity: Any = 1, source: Any = 0) -> TwoField:

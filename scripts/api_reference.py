@@ -12,9 +12,18 @@ import dolfinx_hphdg as hdg
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
     "Systems": ["OneField", "TwoField", *(f"systems.{name}" for name in hdg.systems.__all__)],
-    "Conditions": ["Dirichlet", "Neumann", "Robin", "TotalFlux", "Inflow"],
+    "Conditions": [
+        "Dirichlet",
+        "Neumann",
+        "Robin",
+        "TotalFlux",
+        "Inflow",
+        "Periodic",
+        "Interface",
+        "PointSource",
+    ],
     "Problems and solutions": ["Problem", "CellDegree", "Solution", "PointValue"],
-    "Meshes": ["HpMesh", "read_mesh"],
+    "Meshes": ["HpMesh", "read_mesh", "curve_mesh"],
     "Adaptation": ["adapt", "Result", "Cycle", "Step", "Indicator", "Strategy"],
     "Indicators and strategies": ["JumpIndicator", "AdjointIndicator", "Dolejsi", "HOnly", "POnly"],
     "Errors and warnings": ["SolverError", "SolverWarning", "AssumptionWarning"],

@@ -128,8 +128,7 @@ class Enrichment:
         """
         # The change in the Dirichlet values acts through the residual, and on the goal directly.
         change = self.fine.with_boundary_values(self.injected.state) - self.injected.state
-        local = self.fine.with_data_of(self.current.space.degrees)
-        residual = self.fine.operator.residual(self.fine.load, self.injected.plus(change), local)
+        residual = self.fine.residual(self.injected.plus(change), self.current.space.degrees)
         products = self.adjoint.state * residual + self.goal_load * change
         return self._sum_with_mortars(products) + self.goal_quadrature
 
@@ -138,8 +137,16 @@ class Enrichment:
         """What the enriched space's quadrature alone adds to the goal, by cell."""
         if self.goal is None:
             return np.zeros(self.forest.num_cells)
-        own = self.space.inject(self.current.space, self.goal.load(self.current.assembler()))
-        return self.injected.product(self.goal_load - own, self._sum_with_mortars)
+        assembler = self.current.assembler()
+        own = self.space.inject(self.current.space, self.goal.load(assembler))
+        constants = self.goal_constants - self.goal.constants(assembler)
+        return self.injected.product(self.goal_load - own, self._sum_with_mortars) + constants
+
+    @cached_property
+    def goal_constants(self) -> Array:
+        """See `Goal`."""
+        assert self.goal is not None
+        return self.goal.constants(self.fine.assembler)
 
     def _sum_with_mortars(self, products: Array) -> Array:
         """Sum the entries of a load by cell. A mortar's go equally to its cells."""
@@ -155,7 +162,7 @@ class Enrichment:
 
     def cell_residuals(self) -> Array:
         """Each cell's own residual, weighted by the adjoint."""
-        residual = self.fine.operator.residual(self.fine.load, self.injected)
+        residual = self.fine.residual(self.injected)
         return self._sum_cells(self.adjoint.state * residual)
 
     def _sum_cells(self, vector: Array) -> Array:

@@ -17,12 +17,12 @@ import numpy as np
 from .._base.arrays import EPSILON, Array
 from .._base.parallel import all_reduce
 from .._condensation.piecewise import widened
+from .._condensation.transfer import to_children
 from .._mesh.lineage import Lineage
 from .._reference.cell import Cell
 from .enrichment import SMOOTH, Enrichment
 from .estimate import Estimate, check_of
 from .survey import Survey
-from .transfer import to_children
 
 _UNOBSERVED = 20.0  # The θ to allow for until a contraction has been seen
 _WARM_UP = 8  # The cycles that a singularity may take to show its rate
@@ -93,8 +93,9 @@ class Estimator:
             enrichment.goal_quadrature.sum(),
         ]
         d, squares, of_quadrature = all_reduce(comm, sums).tolist()
-        goal_value = float(injected.product(load, space.total)) - of_quadrature
-        signed = float(enrichment.enriched.split.product(load, space.total)) - goal_value
+        constant = space.total(enrichment.goal_constants)
+        goal_value = float(injected.product(load, space.total)) + constant - of_quadrature
+        signed = float(enrichment.enriched.split.product(load, space.total)) + constant - goal_value
         gross = space.total(np.abs(load * injected.rest)) + abs(goal_value)
         best, round_off = goal_value + signed, 64 * EPSILON * gross
         factors = [abs(best - J_k) / (d_k - d) for d_k, J_k in self._contracted(d)]

@@ -23,7 +23,7 @@ def jumps(approximation: Approximation) -> Array:
 
 
 def interior_jumps(approximation: Approximation) -> Array:
-    """∫ [u]² on each side; zero on the boundary."""
+    """∫ [u]² on each side; zero on the boundary, and where a condition lets u jump."""
     space, forest, skeleton = (
         approximation.space,
         approximation.forest,
@@ -31,7 +31,10 @@ def interior_jumps(approximation: Approximation) -> Array:
     )
     degrees = space.mortar_degrees + space.layout.highest_offset
     orders = 2 * (degrees + forest.geometry.degree - 1) + 1
-    sides = np.flatnonzero(~skeleton.on_boundary)
+    may_jump = skeleton.on_boundary.copy()
+    for trace in approximation.formulation.changes.traces:
+        may_jump[forest.items_in(trace.region)] = True
+    sides = np.flatnonzero(~skeleton.across(may_jump, np.logical_or)[skeleton.side_mortar])
     mortars = skeleton.side_mortar[sides]
     points = forest.points(True, sides, orders[mortars])
     components = approximation.formulation.system.unknowns.field("u").indices

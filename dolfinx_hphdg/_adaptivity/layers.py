@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.arrays import Array
-from .._compiler.integrals import Domain
 from .._equations.one_field import OneFieldSystem
 from .._problem.approximation import Approximation
 
 
 def layer_errors(approximation: Approximation) -> Array:
     """The squared L2 error that each side's u − û hides."""
-    kernel = approximation.formulation.layer_error
-    if kernel is None:
-        return np.zeros(approximation.forest.skeleton.num_sides)
+    forest, errors = approximation.forest, np.zeros(approximation.forest.skeleton.num_sides)
     plain = replace(approximation, quadrature=replace(approximation.quadrature, dense=False))
-    return plain.assembler().integrals(Domain(True), kernel)
+    for domain, kernel in approximation.formulation.layer_error:
+        sides = slice(None) if domain.region is None else forest.items_in(domain.region)
+        errors[sides] = plain.assembler().integrals(domain, kernel)[sides]
+    return errors
 
 
 def layer_ratios(approximation: Approximation) -> Array:

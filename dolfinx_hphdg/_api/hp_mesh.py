@@ -14,6 +14,7 @@ from .._io.saved_mesh import describe_mesh, load_mesh
 from .._mesh import refinement as splitting
 from .._mesh.coarsening import coarsen
 from .._mesh.forest import Forest
+from .._mesh.rebasing import rebase
 from .._mesh.start import Start
 from .._mesh.validation import check_degrees
 from .wrapping import Wrapper, wrap
@@ -96,6 +97,7 @@ class HpMesh(Wrapper[Cells]):
         forest, degrees = _unmoved(self._inner)
         with collective(forest.comm):
             listed = leaf_mask(forest, cells)
+        forest, degrees = rebase(forest.start.plain, forest, degrees)
         coarsened = Cells(*coarsen(forest, listed, degrees))
         return self if coarsened.forest is forest else wrap(HpMesh, coarsened)
 

@@ -1,6 +1,7 @@
 """A problem, stated once on its starting mesh."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -16,9 +17,11 @@ from .._equations.conditions import Condition
 from .._equations.user_forms import user_forms
 from .._mesh.exported_tags import measure_around
 from .._mesh.forest import Forest
+from .._mesh.rebasing import rebase
 from .._mesh.regions import Regions
 from .._mesh.start import Start
 from .._problem import storage
+from .._problem.boundary import seams_of
 from .._problem.discretization import Discretization
 from .._problem.formulation import Formulation
 from .._problem.model import Model
@@ -47,7 +50,8 @@ class Problem(Wrapper[Model]):
 
     Attributes:
         system: The system.
-        dx, ds: Measures with the tags, for goals. `ds` is the true boundary only.
+        dx, ds: Measures with the tags, for goals. `ds` is the true boundary only, with any periodic
+            sides.
     """
 
     def __init__(
@@ -76,9 +80,10 @@ class Problem(Wrapper[Model]):
                 f"not {degree!r}."
             )
         self.system = system
-        self._roots = Forest.of_start(Start.of(system.mesh))
-        regions = Regions.of(self._roots.start, cell_tags, facet_tags, physical_groups)
+        regions = Regions.of(Start.of(system.mesh), cell_tags, facet_tags, physical_groups)
         conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]
+        regions = replace(regions, start=regions.start.with_seams(seams_of(conditions, regions)))
+        self._roots = Forest.of_start(regions.start)
         settings = Settings(dict(petsc_options or {}), petsc_options_prefix)
         formulation = Formulation.of(unwrap(system), conditions, regions)
         self._hold(Model(formulation, Quadrature(degree), settings))
@@ -136,7 +141,8 @@ class Problem(Wrapper[Model]):
         Args:
             degree: One degree, or one for each owned cell. The default is that of `hp_mesh`, or
                 else 2, or for `from_forms` that of the first space.
-            hp_mesh: A refinement of the starting mesh.
+            hp_mesh: A refinement of the starting mesh. If periodic sides are too unlike in it, it
+                is refined further.
         """
         forest, degrees = starting_cells(self, degree, hp_mesh)
         earlier, self._operator = self._operator, None
@@ -158,7 +164,9 @@ class Problem(Wrapper[Model]):
 
     def _present_roots(self) -> Forest:
         if self._roots.start.has_moved():
-            self._roots = Forest.of_start(Start.of(self.system.mesh))
+            self._roots = Forest.of_start(
+                Start.of(self.system.mesh).with_seams(self._roots.start.seams)
+            )
         return self._roots
 
 
@@ -167,8 +175,11 @@ def starting_cells(problem: Problem, degree: Any, hp_mesh: HpMesh | None) -> Cel
     roots = problem._present_roots()
     if hp_mesh is None:
         default = unwrap(problem).formulation.system.default_degree
-        return with_degrees(roots, default if degree is None else degree)
+        return Cells(
+            *rebase(roots.start, *with_degrees(roots, default if degree is None else degree))
+        )
     if not isinstance(hp_mesh, HpMesh):
         raise TypeError(f"hp_mesh must be an HpMesh, not {type(hp_mesh).__name__}.")
     cells = on_start(roots, unwrap(hp_mesh))
-    return cells if degree is None else with_degrees(cells.forest, degree)
+    cells = cells if degree is None else with_degrees(cells.forest, degree)
+    return Cells(*rebase(roots.start, *cells))

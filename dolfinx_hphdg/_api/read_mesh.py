@@ -19,6 +19,7 @@ from .._io.mesh_building import build_mesh, check_joints
 from .._io.mesh_tags import build_tags
 from .._io.records import DamageError
 from .._io.xdmf import Choice, read_xdmf, with_facet_file
+from .._mesh.seams import declare_periodic
 
 _XDMF = (".xdmf", ".xmf", ".xdmf2", ".xdmf3", ".xmf2", ".xmf3")
 
@@ -82,6 +83,8 @@ def read_mesh(
     for note in arrays.mistakes + arrays.left_out:
         warn(note, UserWarning, comm)
     check_joints(path, mesh)
+    if arrays.is_periodic:
+        declare_periodic(mesh)
     return MeshData(mesh, tags[0], tags[1], arrays.groups)
 
 

@@ -21,6 +21,7 @@ from .._mesh.locate import check_points
 from .._mesh.regions import UNTAGGED
 from .._problem import storage
 from .._problem.approximation import Approximation
+from .._problem.conservative import conservative_flux
 from .._problem.goals import Goal
 from .hp_mesh import Cells, HpMesh
 from .wrapping import Wrapper, unwrap, wrap
@@ -114,6 +115,15 @@ class Solution(Wrapper[Approximation]):
         """
         piecewise = self._inner.piecewise(self._position(field))
         return Carried(self._inner.forest.start.mesh, piecewise, self._name(field))
+
+    def conservative_flux(self) -> Expr:
+        """The flux of a scalar u, σ + βu, as data that can be another problem's velocity.
+
+        Its normal part is the numerical flux on every facet, and its divergence matches the source
+        in every cell. So it makes and loses no solute, as σ would. Like `as_data`, it serves on any
+        refinement of the starting mesh.
+        """
+        return conservative_flux(self._inner)
 
     def save(self, path: str | PathLike) -> None:
         """Write one file for `Problem.load` or `HpMesh.load`. A failure spares an earlier one."""

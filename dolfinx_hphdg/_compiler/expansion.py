@@ -5,7 +5,7 @@ component with a derivative: 0 for none, 1 + k for reference direction k. None s
 argument. Geometry and data become variables, so the result suits every mesh and degree.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -99,6 +99,7 @@ class Expansion:
     def __init__(self, dim: int, layout: Layout | None = None) -> None:
         self.dim, self.layout = dim, layout
         self.inputs: dict[Input, int] = {}
+        self.replaced: dict[Input, Terms] = {}  # What to read in place of some inputs
         self._seen: dict[tuple, tuple[Expr, Terms]] = {}
         self._pulled_back: dict[Expr, Expr] = {}
         self._inside_function = False  # Only there does a Jacobian mean that of the data's mesh.
@@ -108,9 +109,19 @@ class Expansion:
         lowered = lower(expression)
         return [self._expand(lowered, entry, {}) for entry in np.ndindex(lowered.ufl_shape)]
 
+    def total(self, integrands: Iterable[Expr]) -> Terms:
+        """The expansion of a sum of scalars."""
+        total: Terms = {}
+        for integrand in integrands:
+            total = add(total, self.entries(integrand)[0])
+        return total
+
     def read(self, source: Any, component: int = 0, directions: tuple[int, ...] = ()) -> Terms:
         """The expansion that is one input."""
-        index = self.inputs.setdefault(Input(source, component, directions), len(self.inputs))
+        wanted = Input(source, component, directions)
+        if wanted in self.replaced:
+            return self.replaced[wanted]
+        index = self.inputs.setdefault(wanted, len(self.inputs))
         return {NO_ARGUMENT: (1.0, variable(index))}
 
     def _expand(self, e: Expr, entry: Shape, indices: Indices) -> Terms:

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from .._base.arrays import Array
 from .._kernels import TERM
-from .expansion import Expansion, Terms, add, multiply
+from .expansion import Expansion, Terms, multiply
 from .kernel import Kernel
 from .layout import Layout
 from .symbols import Expr
@@ -25,11 +25,13 @@ class Domain:
         on_sides: Whether it is over cell boundaries rather than cells.
         region: A mask over the starting mesh's cells or [cell][facet]; None for everywhere.
         once: Whether each mortar counts once, not once from each side.
+        joins: Whether the integral is part of how cells are joined there, and no condition on them.
     """
 
     on_sides: bool
     region: Array | None = None
     once: bool = False
+    joins: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +74,15 @@ def compile_integral(
 ) -> list[Integral]:
     """The sum of some integrands as one integral, or as none if it is zero."""
     expansion = Expansion(dim, layout)
-    total: Terms = {}
-    for integrand in integrands:
-        total = add(total, expansion.entries(integrand)[0])
-    total = multiply(total, expansion.read("measure"))
+    return compile_terms(expansion, expansion.total(integrands), domain, arity, name, order)
+
+
+def compile_terms(
+    expansion: Expansion, total: Terms, domain: Domain, arity: int, name: str, order: int | None
+) -> list[Integral]:
+    """The same for an integrand that is expanded already."""
+    layout, total = expansion.layout, multiply(total, expansion.read("measure"))
+    assert layout is not None
     if domain.once:
         total = multiply(total, expansion.read("per_side"))
     columns: dict[Expr, int] = {}

@@ -39,8 +39,8 @@ class Number(fem.Constant):
 class Symbol(ufl.Coefficient):
     """A coefficient without degrees of freedom. Degree 0 tells UFL that it has no gradient."""
 
-    def __init__(self, mesh: Mesh, shape: Shape = (), degree: int = 0) -> None:
-        element = broken_element(mesh.topology.cell_type.name, degree, shape)
+    def __init__(self, mesh: Mesh, shape: Shape = (), degree: int = 0, element: Any = None) -> None:
+        element = element or broken_element(mesh.topology.cell_type.name, degree, shape)
         super().__init__(ufl.FunctionSpace(mesh.ufl_domain(), element))
 
 
@@ -169,10 +169,15 @@ class TwoSided(Symbol):
 
 
 class Carried(Symbol):
-    """A computed field, a ``Piecewise``, on any forest over the same starting mesh."""
+    """A computed field, a ``Piecewise``, on any forest over the same starting mesh.
 
-    def __init__(self, mesh: Mesh, field: Any, name: str) -> None:
-        super().__init__(mesh, field.shape, degree=1)
+    One that `is_flux` is in the roots' coordinates, and is mapped like a Raviart–Thomas field.
+    """
+
+    def __init__(self, mesh: Mesh, field: Any, name: str, is_flux: bool = False) -> None:
+        is_mapped = is_flux and mesh.topology.dim > 1
+        element = basix.ufl.element("RT", mesh.topology.cell_type.name, 2) if is_mapped else None
+        super().__init__(mesh, field.shape, 1, element)
         self.field, self.name = field, name
 
 

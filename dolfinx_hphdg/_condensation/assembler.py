@@ -122,7 +122,11 @@ class Assembler:
             if kernel.carried:  # Enough for their squares too
                 carried = by_item(self.sampler.carried_degrees(kernel)[0])
                 beyond = np.maximum(beyond, np.maximum(carried, 2 * (carried - degrees)))
-            orders = 2 * degrees + beyond + 2 * (forest.geometry.degree - 1)
+            orders = 2 * degrees + beyond
+            if forest.geometry.degree > 1:
+                orders = orders + by_item(
+                    2 * (forest.geometry.degree - 1) * ~forest.geometry.affine
+                )
             if self.quadrature.off_edges and forest.cell.name == "triangle" and not domain.on_sides:
                 orders = orders + 2 * ((orders == _HUGGING[0]) | (orders == _HUGGING[1]))
         exact = orders = orders + self.quadrature.extra
@@ -214,6 +218,26 @@ class Assembler:
                 sums = chunk.sum(values[:, 0] * chunk.map("measure")["measure"][0])
                 np.add.at(result, chunk.items, sums)
         return result
+
+    def moments(self, domain: Domain, kernel: Kernel, degree: int) -> tuple[Array, Array]:
+        """The cells or sides, and the integrals [item][column][mode] up to each one's own degree.
+
+        The kernel's columns include the measure. There is room for the modes of `degree`.
+        """
+        points = self.points(domain, kernel)
+        degrees = self._degrees(domain)[points.items]
+        result = np.zeros((len(degrees), len(kernel.outputs), points.shape.num_modes(degree)))
+        with collective(self.space.comm):
+            for rows, chunk, values in self.sampler.fit(kernel, points, degrees):
+                for own, chosen, at in chunk.alike(degrees[rows]):
+                    tests = (
+                        chunk.shape.tabulate(own, chunk.coordinates[at[0]])[0]
+                        * chunk.weights[at[0], None]
+                    )
+                    result[rows][chosen, :, : tests.shape[1]] = (
+                        values[at].transpose(0, 2, 1) @ tests
+                    )
+        return points.items, result
 
     def project(self, domain: Domain, kernel: Kernel, components: list[int], state: Array) -> Array:
         """Set trace components to an L2 projection. Returns their indices.

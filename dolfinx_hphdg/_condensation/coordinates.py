@@ -25,7 +25,7 @@ def linear_functions(space: Space, component: int) -> tuple[Array, Array]:
         places = np.zeros(len(nodes), dtype=int)
     else:
         shape, frames = forest.cell.facet, embeddings(forest.cell)[:, :-1]
-        sides = skeleton.mortar_sides[:, 0]
+        sides = _original_sides(space)
         nodes, places = nodes[skeleton.side_cell[sides]], skeleton.side_embedding[sides]
     modes = np.zeros((1 + forest.cell.dim, len(nodes), shape.num_modes(forest.geometry.degree)))
     for place in distinct(places):
@@ -34,9 +34,33 @@ def linear_functions(space: Space, component: int) -> tuple[Array, Array]:
         modes[1:, places == place] = (weights @ (own - own[:, :1])).transpose(2, 0, 1)
     modes[0, :, 0] = np.sqrt(shape.volume)
     modes[1:, :, 0] += np.sqrt(shape.volume) * nodes[:, 0].T
+    if forest.start.seams is not None and component >= space.layout.num_cell_components:
+        modes = _from_originals(space, modes)
     starts, counts = space.extents(component)
     kept = np.arange(modes.shape[2]) < counts[:, None]
     return ranges(starts, kept.sum(axis=1)), modes[:, kept]
+
+
+def _is_image(space: Space) -> Array:
+    mask, seams = np.zeros(space.skeleton.num_sides, dtype=bool), space.forest.start.seams
+    if seams is not None:
+        mask[space.forest.items_in(seams.images)] = True
+    return mask
+
+
+def _original_sides(space: Space) -> Array:
+    """One side of each mortar. A periodic trace is that of the original side."""
+    first, second = space.skeleton.mortar_sides.T
+    return np.where(_is_image(space)[first] & (second >= 0), second, first)
+
+
+def _from_originals(space: Space, modes: Array) -> Array:
+    """[function][mortar][mode], with the other rank's where this one has only the image."""
+    is_image = _is_image(space)[_original_sides(space)]
+    rows = np.ascontiguousarray(modes.transpose(1, 0, 2)) * ~is_image[:, None, None]
+    theirs = rows.copy()
+    space.skeleton.combine(theirs)
+    return np.where(is_image[:, None, None], theirs, rows).transpose(1, 0, 2)
 
 
 def _node_modes(space: Space, shape: Cell, frame: Array) -> Array:

@@ -9,7 +9,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .._compiler.symbols import UNIFORM, Expr, Largest, Pointwise, TwoSided, modulus
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_positive
-from .conditions import Inflow
+from .conditions import Inflow, Neumann
 from .data import as_data, entries, from_entries
 from .friedrichs import (
     Coefficients,
@@ -37,7 +37,8 @@ class OneFieldSystem(Friedrichs):
         """See `System`."""
         if not isinstance(condition, Inflow):
             raise ValueError(
-                f"A one-field system takes only Inflow conditions, not {type(condition).__name__}."
+                f"A one-field system takes only Inflow conditions, not {type(condition).__name__}, "
+                "on the boundary."
             )
         A, M, assumptions = self.coefficients.normal_A, self._boundary_operator(condition), []
         if condition.M is not None:
@@ -46,6 +47,18 @@ class OneFieldSystem(Friedrichs):
         a = ufl.inner((A + M) * self.trace, self.trace_test) / 2
         L = ufl.inner((M - A) * self.boundary_data(condition), self.trace_test) / 2
         return a, L, assumptions
+
+    def interior_terms(self, condition: Any) -> BoundaryTerms:
+        """See `System`."""
+        if not isinstance(condition, Neumann):
+            raise ValueError("On interior facets, a one-field system takes only Neumann sources.")
+        return ufl.zero(), ufl.inner(self.boundary_data(condition), self.trace_test), []
+
+    def trace_at_a_source(self) -> Expr:
+        """See `System`. z jumps there, so what leaves a cell must not feel the trace."""
+        operands = [self.coefficients.normal_A, self.upwind]
+        outgoing = Pointwise(self.mesh, pointwise.outgoing, operands, self.upwind.ufl_shape)
+        return self.trace + outgoing * (stacked(self.unknowns.trials[:1]) - self.trace)
 
     def inflow_jump(self, condition: Any, z: Expr) -> Expr:
         """The square of what the condition sets of z − g."""

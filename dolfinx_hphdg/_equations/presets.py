@@ -7,13 +7,16 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from .._compiler.layout import number_entries
-from .._compiler.symbols import DomainLength, Expr, Shape, modulus
+from .._compiler.symbols import DomainLength, Expr, Number, Shape, modulus
 from .._mesh.validation import check_mesh
 from .assumptions import Assumption, not_positive
-from .data import as_coefficient, as_data, entries, fit
+from .data import as_coefficient, as_data, block, entries, fit
 from .friedrichs import Coefficients
 from .one_field import OneFieldSystem, one_field
 from .two_field import ClosedForms, TwoFieldSystem, two_field
+
+# What an incompressible material yields by in the operator. Each correction gains as much.
+_YIELDING = 1e-6
 
 
 def _positive(name: str, value: Expr) -> Assumption:
@@ -42,16 +45,22 @@ def _matrix(value: Any, shape: Shape) -> Expr:
 
 
 def _second_order(
-    mesh: Mesh, B: np.ndarray, compliance: Expr, source: Any, reaction: Any = 0, C: Any = None
+    mesh: Mesh,
+    B: np.ndarray,
+    compliance: Expr,
+    source: Any,
+    reaction: Any = 0,
+    C: Any = None,
+    strain: Any = None,
 ) -> tuple[Coefficients, list[Expr]]:
-    """compliance σ + Σ B_k ∂_k u = 0 and Σ ∂_k(B_kᵀ σ + C_k u) + reaction u = source.
+    """compliance σ + Σ B_k ∂_k u = strain and Σ ∂_k(B_kᵀ σ + C_k u) + reaction u = source.
 
     Also returns the terms of the A_k that need no integration by blocks.
     """
     dim, *sizes = B.shape
     A = [_blocks([[0, B[k]], [B[k].T, C[k] if C else 0]], sizes) for k in range(dim)]
     G = _blocks([[compliance, 0], [0, reaction]], sizes)
-    f = [0] * sizes[0] + entries(as_data(mesh, source, "the source", (sizes[1],)))
+    f = (strain or [0] * sizes[0]) + entries(as_data(mesh, source, "the source", (sizes[1],)))
     strong = [_blocks([[0, 0], [B[k].T, 0]], sizes) for k in range(dim)]
     return Coefficients.read(mesh, A, G, f), strong
 
@@ -105,7 +114,7 @@ def convection_diffusion(
 
 
 def elasticity(
-    mesh: Mesh, youngs_modulus: Any, poisson_ratio: Any, source: Any, plane: str
+    mesh: Mesh, youngs_modulus: Any, poisson_ratio: Any, source: Any, plane: str, eigenstrain: Any
 ) -> TwoFieldSystem:
     """−div σ = f, with σ the stress of the displacement u"""
     dim = check_mesh(mesh).dim
@@ -122,18 +131,41 @@ def elasticity(
     traces = np.einsum("aii->a", basis)
     products = _matrix(np.einsum("aij,bij->ab", basis, basis), (len(basis),) * 2)
     volumetric = _matrix(np.outer(traces, traces), products.ufl_shape)
-    compliance = (products - coupling * volumetric) * (1 + nu) * _inverse(E, "Young's modulus")
-    coefficients, strong = _second_order(mesh, -basis.transpose(2, 0, 1), compliance, source)
-    statement = "The Poisson ratio must lie strictly between -1 and 0.5"
-    margin = Assumption(statement, not_positive, [ufl.min_value(1 + nu, 1 - 2 * nu)])
+    softness, deferred = (1 + nu) * _inverse(E, "Young's modulus"), None
+    if plane == "strain" and not (isinstance(nu, Number) and np.real(nu.value) < 0.5):
+        yielding = ufl.conditional(ufl.lt(ufl.real(nu), 0.5), 0, _YIELDING / dim)
+        deferred = _blocks([[-yielding * softness * volumetric, 0], [0, 0]], [len(basis), dim])
+        coupling -= yielding
+    free = _eigenstrain(mesh, eigenstrain, nu if plane == "strain" else 0)
+    coefficients, strong = _second_order(
+        mesh,
+        -basis.transpose(2, 0, 1),
+        (products - coupling * volumetric) * softness,
+        source,
+        strain=[-sum(free[i, j] for i, j in np.argwhere(tensor).tolist()) for tensor in basis],
+    )
+    statement = "The Poisson ratio must lie above -1, and be at most 0.5"
+    margin = Assumption(
+        statement, not_positive, [ufl.conditional(ufl.gt(ufl.real(nu), 0.5), 0, 1 + nu)]
+    )
     known = ClosedForms(
         assumptions=[_positive("Young's modulus", E), margin],
         godunov=lambda length: shear / length * ufl.Identity(dim),
         strong=strong,
+        deferred=None if isinstance(deferred, ufl.classes.Zero) else deferred,
         sigma_shape=(dim, dim),
         anisotropy=2 / (1 - dim * coupling),
     )
     return two_field("elasticity", coefficients, len(basis), "auto", known)
+
+
+def _eigenstrain(mesh: Mesh, given: Any, across: Any) -> Expr:
+    """In the mesh's dimensions. A plane that is held widens by `across` times the third entry."""
+    dim = mesh.topology.dim
+    strain = as_data(mesh, given, "the eigenstrain", (3, 3), (dim, dim))
+    if strain.ufl_shape == (dim, dim):
+        return strain
+    return block(strain, range(2), range(2)) + across * strain[2, 2] * ufl.Identity(2)
 
 
 def maxwell(mesh: Mesh, permeability: Any, conductivity: Any, source: Any) -> TwoFieldSystem:

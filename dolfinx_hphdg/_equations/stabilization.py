@@ -27,6 +27,11 @@ def inverse(starts: Array, matrices: Array) -> Array:
     return np.linalg.inv(matrices)
 
 
+def outgoing(starts: Array, A: Array, size: Array) -> Array:
+    """The projector on the directions in which A is positive. `size` is |A|."""
+    return np.linalg.pinv(size, ROUND_OFF) @ (size + A) / 2
+
+
 def godunov(starts: Array, B: Array, C: Array) -> Array:
     """T = |A|^uu − |A|^uσ (|A|^σσ)⁺ (B + |A|^σu), for A = [[0, B], [Bᵀ, C]]."""
     s = B.shape[1]

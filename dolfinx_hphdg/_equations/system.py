@@ -51,6 +51,7 @@ class System:
         cell_boundaries: The tag of ds that means every cell's boundary.
         assumptions, side_assumptions: What must hold in the cells, and on their boundaries.
         convection: The terms of `a` that carry u along, if they are known.
+        deferred: Terms that `a` lacks, because its cell matrices would be singular with them.
         anisotropy: About the ratio of the stiffest to the softest response, for choosing the
             solver. None unless it is elliptic, and linear functions are a good coarse space.
         layer_decay: One over the width of a layer on a facet, if that is known.
@@ -68,6 +69,7 @@ class System:
     default_degree: int = 2
     takes_dirichlet: bool = True
     convection: ufl.Form | None = None
+    deferred: ufl.Form | None = None
     anisotropy: Expr | None = None
     layer_decay: Expr | None = None
 
@@ -92,6 +94,14 @@ class System:
     def boundary_terms(self, condition: Any) -> BoundaryTerms:
         """The integrands that a condition other than Dirichlet adds to the two forms."""
         raise NotImplementedError
+
+    def interior_terms(self, condition: Any) -> BoundaryTerms:
+        """The same for a Neumann or Robin condition on interior facets, where it counts once."""
+        return self.boundary_terms(condition)
+
+    def trace_at_a_source(self) -> Expr | None:
+        """What a cell sees of the trace on a facet with a source, unless it is the trace itself."""
+        return None
 
     def layer_error(self, u: Expr, u_hat: Expr) -> Expr | None:
         """The squared L2 error, per unit of facet, if u − û hides a layer thinner than the cell."""

@@ -70,6 +70,7 @@ class ClosedForms:
         godunov: Gives T, scaled for a length or, for None, unscaled.
         pin: Gives from that length a matrix for the directions of the trace that are in no flux.
         strong: See `create_forms`.
+        deferred: What G lacks; see `System`.
         layer_decay, layer_flow: One over the width of a layer on a facet is the first, plus the
             second where that is positive, which is where the flow leaves.
     """
@@ -78,6 +79,7 @@ class ClosedForms:
     godunov: Callable[[Expr | None], Expr]
     pin: Callable[[Expr], Expr] | None = None
     strong: Sequence[Expr] = ()
+    deferred: Expr | None = None
     sigma_shape: Shape | None = None
     anisotropy: Expr | None = None
     layer_decay: Expr | None = None
@@ -90,9 +92,13 @@ class TwoFieldSystem(Friedrichs):
 
     blocks: Blocks
     jump_decay: Expr
+    whole_G: Expr
 
     def boundary_terms(self, condition: Any) -> BoundaryTerms:
         """See `System`."""
+        return self._natural(condition, self.blocks.normal_C)
+
+    def _natural(self, condition: Any, matrix: Expr) -> BoundaryTerms:
         if not isinstance(condition, Neumann | Robin | TotalFlux):
             raise ValueError(
                 "A two-field system takes Dirichlet, Neumann, Robin and TotalFlux conditions, not "
@@ -101,7 +107,7 @@ class TwoFieldSystem(Friedrichs):
         load = ufl.inner(self.boundary_data(condition), self.trace_test)
         if isinstance(condition, TotalFlux):
             return ufl.zero(), -load, []
-        matrix, assumptions = self.blocks.normal_C, []
+        assumptions = []
         if isinstance(condition, Robin):
             robin = as_data(
                 self.mesh, condition.coefficient, "the Robin coefficient", matrix.ufl_shape
@@ -109,6 +115,10 @@ class TwoFieldSystem(Friedrichs):
             statement = "The Robin coefficient should not be negative"
             matrix, assumptions = matrix + robin, [Assumption(statement, negative, [robin], False)]
         return ufl.inner(matrix * self.trace, self.trace_test), load, assumptions
+
+    def interior_terms(self, condition: Any) -> BoundaryTerms:
+        """See `System`. The flow passes through."""
+        return self._natural(condition, ufl.zero(*self.blocks.normal_C.ufl_shape))
 
     def layer_error(self, u: Expr, u_hat: Expr) -> Expr:
         """See `System`."""
@@ -131,7 +141,7 @@ class TwoFieldSystem(Friedrichs):
             return sum(terms[1:], terms[0])
 
         slopes = [slope(B, k) * stacked([u]) for k, B in enumerate(matrices)]
-        rest = self.coefficients.G * stacked([sigma, u]) - self.coefficients.f
+        rest = self.whole_G * stacked([sigma, u]) - self.coefficients.f
         own = ufl.as_vector([rest[i] for i in range(compliance.ufl_shape[0])])
         size = sum(ufl.tr(B.T * stiffness * B) for B in matrices)
         mass = _TINY_MASS * size / ufl.CellDiameter(self.mesh) ** 2
@@ -179,7 +189,14 @@ def two_field(
     if anisotropy is None and count == 1 and num_sigma == cell.dim:
         anisotropy = ufl.tr(blocks.compliance) * ufl.tr(ufl.inv(blocks.compliance)) / cell.dim
     decay, flow = closed.layer_decay, ufl.as_ufl(closed.layer_flow)
+    deferred, whole_G = None, coefficients.G
+    if closed.deferred is not None:
+        z, w = stacked(unknowns.trials[:-1]), stacked(unknowns.tests[:-1])
+        deferred = ufl.inner(closed.deferred * z, w) * ufl.Measure("dx", mesh)
+        whole_G += closed.deferred
     return TwoFieldSystem(
+        deferred=deferred,
+        whole_G=whole_G,
         kind=kind,
         mesh=mesh,
         unknowns=unknowns,

@@ -19,6 +19,7 @@ _BOOKKEEPING = {
     "GhostElements",
     "InterpolationScheme",
     "Parametrizations",
+    "Periodic",
 }
 
 
@@ -49,6 +50,7 @@ def read_gmsh(path: Path) -> MeshArrays:
         _named_groups(file),
         list(_mistakes(path, file, kind)),
         list(_left_out(path, file, kind)),
+        "Periodic" in file.others,
     )
 
 
@@ -123,9 +125,6 @@ def _left_out(path: Path, file: GmshFile, kind: Kind) -> Iterator[str]:
             "their facets get tags."
         )
     others = [name for name in dict.fromkeys(file.others) if name not in _BOOKKEEPING]
-    if "Periodic" in others:
-        others.remove("Periodic")
-        yield f"{path} declares periodic sides. They are read as ordinary boundaries."
     if others:
         yield f"In {path}, ${', $'.join(others[:9])} is not read: only the mesh and its groups are."
 

@@ -181,7 +181,7 @@ class _Parser:
             cursor = _Cursor(body, self._order, self._size)
             sections[name](cursor)
             cursor.close()
-        else:
+        elif body.strip(b"0\0 \t\r\n"):
             self.file.others.append(name)
 
     def _names(self, body: bytes) -> None:

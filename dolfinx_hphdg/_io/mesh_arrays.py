@@ -48,6 +48,7 @@ class MeshArrays:
     groups: dict[str, tuple[int, int]]
     mistakes: list[str]
     left_out: list[str]
+    is_periodic: bool = False
 
     def emptied(self) -> "MeshArrays":
         """The block of a rank that has read nothing."""

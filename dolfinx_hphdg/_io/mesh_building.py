@@ -20,8 +20,8 @@ from .._mesh.locate import unjoined
 from .._mesh.names import set_names
 from .._mesh.start import Start
 from .._reference.cell import Cell, reference_cell
+from .._reference.lattices import blending
 from .mesh_arrays import MISSING, MeshArrays, fetch_nodes
-from .node_orders import blending
 from .records import DamageError
 
 _FLAT = 1e-10  # Of the mesh's size: the thickness that a rotation's round-off can leave

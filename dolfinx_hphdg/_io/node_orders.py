@@ -1,17 +1,14 @@
-"""Where the nodes of a file's cells lie in the reference cell, and DOLFINx's nodes from those.
-
-A *lattice* is [node][axis]: reference coordinates times the degree, which makes them integers.
-"""
+"""Where the nodes of a file's cells lie in the reference cell, and DOLFINx's nodes from those."""
 
 from functools import cache
 from typing import NamedTuple
 
-import basix
 import numpy as np
 from dolfinx import cpp
 
 from .._base.arrays import Array
 from .._reference.cell import Cell, reference_cell
+from .._reference.lattices import dolfinx_lattice
 
 # Gmsh's vertices, edges and faces, after "Node ordering" in its manual
 _GMSH = {
@@ -41,16 +38,6 @@ class Kind(NamedTuple):
         if self.shape in _GMSH:
             return reference_cell(self.shape).dim
         return 2 if self.shape == "polygon" else 3
-
-
-@cache
-def dolfinx_lattice(cell: Cell, degree: int) -> Array:
-    """That of DOLFINx's equispaced cell."""
-    if cell.dim == 0:
-        return np.zeros((1, 0), dtype=int)
-    variant = basix.LagrangeVariant.equispaced
-    points = basix.create_element(basix.ElementFamily.P, cell.type, degree, variant).points
-    return np.rint(points * degree).astype(int)
 
 
 @cache
@@ -101,26 +88,3 @@ def columns_of(cell: Cell, degree: int, lattice: Array) -> Array:
     """For each of DOLFINx's nodes, its place in a lattice, or -1."""
     same = np.all(dolfinx_lattice(cell, degree)[:, None] == lattice, axis=2)
     return np.where(same.any(axis=1), same.argmax(axis=1), -1)
-
-
-def blending(cell: Cell, degree: int) -> Array:
-    """[node][node]: the weights that give every node from those on the edges.
-
-    Each edge's distance from its chord fades out toward the other edges.
-    """
-    weights = cell.vertex_weights(dolfinx_lattice(cell, degree) / degree)
-    result, inner = np.pad(weights, ((0, 0), (0, len(weights) - len(cell.vertices)))), degree - 1
-    for edge, (a, b) in enumerate(basix.topology(cell.type)[1]):
-        fade = weights[:, a] + weights[:, b]
-        t = (1 + weights[:, b] - weights[:, a]) / 2
-        if not cell.is_simplex:
-            t = weights[:, b] / np.where(fade > 0, fade, 1)
-        steps = np.arange(1, degree) / degree
-        for k, s in enumerate(steps):
-            others = np.delete(steps, k)
-            bump = np.prod((t[:, None] - others) / (s - others), axis=1) / (s * (1 - s))
-            bump *= weights[:, a] * weights[:, b] if cell.is_simplex else fade * t * (1 - t)
-            result[:, [a, b, len(cell.vertices) + edge * inner + k]] += np.outer(
-                bump, [s - 1, -s, 1]
-            )
-    return result

@@ -81,6 +81,6 @@ def close_hanging(forest: Forest, wanted: Array) -> Array:
 
 def around_edges(forest: Forest, wanted: Array, barred: Array) -> Array:
     """For simplices: each wanted edge in all cells around it, unless one of them bars it."""
-    groups = Groups(forest.comm, edge_names(forest.cell, forest.names).ravel())
+    groups = Groups(forest.comm, edge_names(forest.cell, forest.joined_names).ravel())
     votes = groups.merge(np.maximum(wanted, 2 * barred).astype(np.uint8).ravel(), np.maximum)
     return votes.reshape(wanted.shape) == 1

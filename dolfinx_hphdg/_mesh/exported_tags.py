@@ -8,23 +8,27 @@ from dolfinx.mesh import MeshTags
 from .._base.arrays import Array
 from .._base.errors import warn
 from .._base.parallel import anywhere
+from .export import Export
 from .forest import Forest
 from .regions import UNTAGGED, GroupTags, Regions, Tags, cell_facets
 
 _WHOLE_BOUNDARY = 2**31 - 1  # The tag that no user has
 
 
-def refined_tags(forest: Forest, tags: Tags | None) -> MeshTags | None:
-    """Tags of cells or of facets."""
-    if tags is None or forest.is_start:
+def refined_tags(
+    forest: Forest, tags: Tags | None, exported: Export | None = None
+) -> MeshTags | None:
+    """Tags of cells or of facets, on the forest's own DOLFINx mesh unless another is given."""
+    if tags is None or (forest.is_start and exported is None):
         return tags and tags.given
-    mesh, entities = forest.exported.mesh, forest.exported.cells
+    exported = exported or forest.exported
+    mesh, entities = exported.mesh, exported.cells
     values = forest.inherit(tags.values)
     if values.ndim == 2:
         skeleton = forest.skeleton
         starting = forest.starting_facets(np.arange(skeleton.num_sides))
         values = np.where(starting >= 0, values[skeleton.side_cell, starting], UNTAGGED)
-        if anywhere(forest.comm, forest.is_hanging & (values != UNTAGGED)):
+        if anywhere(forest.comm, forest.is_hanging & ~forest.on_seam & (values != UNTAGGED)):
             warn(
                 "Some tagged interior facets have hanging nodes. DOLFINx's dS leaves those out, so "
                 "integrate over them with problem.boundary_of.",
@@ -42,7 +46,7 @@ def refined_tags(forest: Forest, tags: Tags | None) -> MeshTags | None:
 
 def boundary_measure(forest: Forest, regions: Regions) -> ufl.Measure:
     """``ds`` for plain DOLFINx, without the hanging facets."""
-    by_tag = _by_tag(regions, regions.start.boundary)
+    by_tag = _by_tag(regions, regions.start.plain.boundary)
     skeleton, mesh = forest.skeleton, forest.exported.mesh
     cells = forest.exported.cells[skeleton.side_cell]
     pairs = np.stack([cells, skeleton.side_facet], axis=1).astype(np.int32)

@@ -61,7 +61,8 @@ class Forest:
         nodes, affine = lineage.fetch(roots.nodes), lineage.fetch(roots.affine)
         geometry = roots.descendants(nodes, affine, leaves.frames)
         diameter = largest(comm, geometry.diameters)
-        skeleton = Skeleton.of(comm, cell, names)
+        aliases = start.seams and start.seams.facet_names(cell, lineage, names)
+        skeleton = Skeleton.of(comm, cell, names, aliases)
         return Forest(start, leaves, lineage, names, geometry, skeleton, diameter)
 
     @property
@@ -89,13 +90,18 @@ class Forest:
         """The DOLFINx mesh. The first use builds it, and is collective."""
         if self.is_start:
             return Export(self.start.mesh, np.arange(self.num_cells))
-        element = self.start.mesh.ufl_domain().ufl_coordinate_element()
+        return self.export(
+            self.start.mesh.ufl_domain().ufl_coordinate_element(), self.geometry.nodes
+        )
+
+    def export(self, element: Any, nodes: Array) -> Export:
+        """A DOLFINx mesh of these cells, with this coordinate element. Collective."""
         ghosts, skeleton = None, self.skeleton
         if anywhere(self.comm, self.start.mesh.topology.index_map(self.cell.dim).num_ghosts):
             sides = skeleton.mortar_sides[skeleton.shared, 0]
             ghosts = np.stack([skeleton.side_cell[sides], skeleton.mortar_rank[skeleton.shared]], 1)
-            ghosts = ghosts[~self.is_hanging[sides]]
-        return export(self.comm, element, self.names, self.geometry.nodes, ghosts)
+            ghosts = ghosts[~(self.is_hanging | self.on_seam)[sides]]
+        return export(self.comm, element, self.names, nodes, ghosts)
 
     @property
     def is_hanging(self) -> Array:
@@ -104,6 +110,22 @@ class Forest:
             self.skeleton.across(self.skeleton.side_portion, np.maximum)[self.skeleton.side_mortar]
             > 0
         )
+
+    @property
+    def on_seam(self) -> Array:
+        """For each side, whether it is periodic. Collective."""
+        mask, seams = np.zeros(self.skeleton.num_sides, dtype=bool), self.start.seams
+        if seams is not None:
+            mask[self.items_in(seams.images | seams.originals)] = True
+        return mask
+
+    @cached_property
+    def joined_names(self) -> Array:
+        """`names`, but alike for a vertex and its periodic images. Collective."""
+        if self.start.seams is None:
+            return self.names
+        corners = apply_frames(self.leaves.frames, self.cell.vertices)
+        return point_names(self.cell, self.inherit(self.start.seams.joined), corners)
 
     def is_exported_as(self, domain: Any) -> bool:
         """Whether a UFL domain is that of `exported`. This builds nothing."""

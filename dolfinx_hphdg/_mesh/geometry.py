@@ -1,6 +1,7 @@
 """The maps from the reference cell to the owned cells."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -59,6 +60,13 @@ class Geometry:
         bend = np.abs(coefficients[1 + cell.dim :]).max(axis=(0, 1), initial=0)
         affine = bend <= 4 * EPSILON * (np.abs(by_node[0]).max(axis=0) + diameters)
         coefficients = np.ascontiguousarray(coefficients.transpose(2, 0, 1))
+        if element.degree > 2:  # The monomials' round-off would make straight cells look bent.
+            axes = nodes[:, cell.axes] - nodes[:, :1]
+            gaps = np.abs(element.points @ axes - (nodes - nodes[:, :1])).max(axis=(1, 2))
+            affine = gaps <= 16 * EPSILON * (np.abs(by_node[0]).max(axis=0) + diameters)
+            coefficients[affine] = 0
+            coefficients[affine, 0] = (nodes[:, 0] + axes.sum(axis=1) / 2)[affine]
+            coefficients[affine, 1 : 1 + cell.dim] = axes[affine] / 2
         return Geometry(cell, element, nodes, coefficients, affine, diameters)
 
     def descendants(self, nodes: Array, affine: Array, frames: Array) -> "Geometry":
@@ -152,6 +160,22 @@ def cell_nodes(mesh: Mesh) -> Array:
 def read_nodes(mesh: Mesh) -> Array:
     """The coordinates of the owned cells' nodes."""
     return np.ascontiguousarray(mesh.geometry.x[:, : mesh.topology.dim]).take(cell_nodes(mesh), 0)
+
+
+def moved(function: Callable[[Array], Any], points: Array, name: str) -> Array:
+    """Points [...][coordinate] under a user's map of arrays (3, n)."""
+    if points.size == 0:
+        return points
+    dim = points.shape[-1]
+    x = np.zeros((3, points.size // dim))
+    x[:dim] = points.reshape(-1, dim).T
+    result = np.asarray(function(x), dtype=np.float64)
+    if result.shape not in ((3, x.shape[1]), (dim, x.shape[1])) or not np.isfinite(result).all():
+        raise ValueError(
+            f"{name} must return finite points of the shape {x.shape}, like those it is given; it "
+            f"returned the shape {result.shape}."
+        )
+    return result[:dim].T.reshape(points.shape)
 
 
 def _monomials(t: Array, exponents: Array) -> Array:

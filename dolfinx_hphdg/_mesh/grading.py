@@ -46,7 +46,7 @@ class Grading:
 
 def shared(forest: Forest, values: Array, op: np.ufunc = np.maximum) -> Array:
     """For each [cell][entity], `op` of the values of all cells around the entity."""
-    keys = scramble(forest.names) @ entities(forest.cell).vertices.T
+    keys = scramble(forest.joined_names) @ entities(forest.cell).vertices.T
     rows = values.reshape(keys.size, *values.shape[2:])
     return Groups(forest.comm, keys.ravel()).merge(rows, op).reshape(values.shape)
 
@@ -148,7 +148,7 @@ def _nested(
     if anywhere(comm, is_barred | (np.count_nonzero(levels, axis=1) > 1)):
         return None
     if conforming:
-        children = conforming_children(forest, forest.leaves.frames, forest.names, cuts)
+        children = conforming_children(forest, forest.leaves.frames, forest.joined_names, cuts)
     elif forest.cell.is_simplex and anywhere(comm, cuts.any(axis=1) & ~cuts.all(axis=1)):
         return None
     else:

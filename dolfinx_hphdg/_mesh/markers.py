@@ -25,7 +25,8 @@ def marked(start: Start, marker: Callable[[Array], Any], among: Array) -> Array:
         )
         left_out = inside[_holds(marker, inside)]
     if not anywhere(start.comm, is_marked):
-        raise ValueError("The marker matches no boundary facet: it must hold at all vertices.")
+        kind = "boundary" if anywhere(start.comm, among & start.plain.boundary) else "interior"
+        raise ValueError(f"The marker matches no {kind} facet: it must hold at all vertices.")
     if anywhere(start.comm, len(left_out)):
         where = np.concatenate(start.comm.allgather(left_out[:1]))[0]
         warn(

@@ -63,7 +63,8 @@ def refine(
     """
     comm, is_regular = forest.comm, cuts.all(axis=1)
     is_directional = anywhere(comm, cuts.any(axis=1) & ~is_regular)
-    if conforming and (directional or is_directional):
+    # DOLFINx would not keep periodic sides alike.
+    if conforming and (directional or is_directional or forest.start.seams):
         children = _bisected(forest, around_edges(forest, cuts, ~possible_cuts(forest)))
     elif conforming and anywhere(comm, split := is_regular & possible_cuts(forest).all(axis=1)):
         children = dolfinx_children(forest, split)
@@ -91,7 +92,7 @@ def grow(forest: Forest, children: Children, degrees: Array) -> tuple[Forest, Li
 
 
 def _bisected(forest: Forest, cuts: Array) -> Children:
-    return conforming_children(forest, forest.leaves.frames, forest.names, cuts)
+    return conforming_children(forest, forest.leaves.frames, forest.joined_names, cuts)
 
 
 def _bisect_hanging_tetrahedra(

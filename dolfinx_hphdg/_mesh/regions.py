@@ -148,9 +148,19 @@ class Regions:
             return np.logical_or.reduce([self.facets(each, among) for each in on])
         return marked(self.start, on, among) if callable(on) else self.named(True, on)
 
+    def from_both_sides(self, facets: Array) -> Array:
+        """Some facets, as the cells on both sides have them."""
+        skeleton, mask = self.start.plain.skeleton, np.zeros_like(facets)
+        sides = skeleton.side_cell, skeleton.side_facet
+        is_named = skeleton.across(facets[sides], np.logical_or)[skeleton.side_mortar]
+        mask[sides[0][is_named], sides[1][is_named]] = True
+        if anywhere(self.start.comm, mask[sides] != is_named):
+            raise ValueError("Some named facets end in the middle of one with a hanging node.")
+        return mask
+
     def around(self, cells: Array) -> Array:
         """The facets that bound a region of cells, as those cells have them."""
-        skeleton, mask = self.start.skeleton, np.zeros_like(self.start.boundary)
+        skeleton, mask = self.start.plain.skeleton, np.zeros_like(self.start.boundary)
         is_inside = cells[skeleton.side_cell]
         bounds = is_inside & ~skeleton.opposite(is_inside)
         mask[skeleton.side_cell[bounds], skeleton.side_facet[bounds]] = True

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,7 +11,7 @@ import numpy as np
 from .._base.arrays import Array, equal_pairs, offsets_of, ranges, scramble
 from .._base.parallel import Router, collective, exchange
 from .._reference.cell import Cell
-from .._reference.mortars import mortar_places, portion_holds, portion_sizes, symmetries
+from .._reference.mortars import mortar_places, portion_holds, portion_sizes, portions, symmetries
 from .names import orientations, point_names, set_names
 
 
@@ -48,9 +49,10 @@ class Skeleton:
     shared: Array
 
     @staticmethod
-    def of(comm: MPI.Intracomm, cell: Cell, names: Array) -> "Skeleton":
-        """That of the cells whose vertices have these names."""
-        facet, portion, vertices, keys, partner, rank = _find_sides(comm, cell, names)
+    def of(comm: MPI.Intracomm, cell: Cell, names: Array, aliases: Any = None) -> "Skeleton":
+        """That of the cells whose vertices have these names, or others for each [cell][facet]."""
+        by_facet = names[:, cell.facets] if aliases is None else aliases
+        facet, portion, vertices, keys, partner, rank = _find_sides(comm, cell, by_facet)
         side_cell, side_facet = np.divmod(facet.astype(np.int32), len(cell.facets))
         permutations, orientation = symmetries(cell.facet), orientations(cell.facet, vertices)
         place = side_facet * mortar_places(cell).shape[1] + portion
@@ -133,17 +135,17 @@ class Skeleton:
 
 def _find_sides(comm: MPI.Intracomm, cell: Cell, names: Array) -> tuple[Array, ...]:
     """Each side's cell facet, portion, vertex names, key, local partner and partner's rank."""
-    vertices = names[:, cell.facets].reshape(-1, cell.facets.shape[1])
+    vertices = names.reshape(-1, cell.facets.shape[1])
     keys = set_names(vertices)
     with collective(comm):
         partner = equal_pairs(keys)
 
     # A facet with no partner here offers each of its portions to all ranks.
     loose = np.flatnonzero(partner < 0)
-    owners, local = np.divmod(loose, len(cell.facets))
-    places = mortar_places(cell)
-    points = places.reshape(len(places), -1, cell.dim)[local]
-    offered = point_names(cell, names[owners], points).reshape(-1, *places.shape[1:3])
+    offered, places = vertices[loose, None], portions(cell.facet)
+    if cell.dim > 1:
+        points = np.tile(places.reshape(-1, cell.dim - 1), (len(loose), 1, 1))
+        offered = point_names(cell.facet, vertices[loose], points).reshape(-1, *places.shape[:2])
     offered_keys = set_names(offered)
     found = _meet(comm, offered_keys.ravel()).reshape(offered_keys.shape)
     taken = (found >= 0) & ~((found >= 0) @ portion_holds(cell.facet))

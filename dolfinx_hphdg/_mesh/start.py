@@ -1,6 +1,6 @@
 """The starting mesh, with what is known of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -17,6 +17,7 @@ from .hanging import with_hanging_nodes
 from .names import starting_names
 from .parts import connected
 from .points import measures
+from .seams import Seams
 from .skeleton import Skeleton
 from .validation import check_cells, check_mesh
 
@@ -30,6 +31,7 @@ class Start:
         names: Those of the vertices, as [cell][vertex].
         volume: That of the domain.
         length: 2 d |domain| / |boundary|: the side of a square or cube, or twice a plate's width.
+        seams: Its periodic sides. The skeleton joins them, so they are no boundary.
     """
 
     mesh: Mesh
@@ -41,6 +43,7 @@ class Start:
     skeleton: Skeleton
     volume: float
     length: float
+    seams: Seams | None = None
 
     @staticmethod
     def of(mesh: Mesh) -> "Start":
@@ -63,6 +66,21 @@ class Start:
         volume, area = all_reduce(comm, [inside.sum(), around.sum()])
         length = 2 * cell.dim * volume / area
         return Start(mesh, comm, cell, offsets, names, geometry, skeleton, volume, length)
+
+    def with_seams(self, seams: Seams | None) -> "Start":
+        """The same cells with these periodic sides."""
+        if seams is self.seams:
+            return self
+        facets = self.cell.facets
+        aliases = seams and seams.aliases[:, np.arange(len(facets))[:, None], facets]
+        return replace(
+            self, seams=seams, skeleton=Skeleton.of(self.comm, self.cell, self.names, aliases)
+        )
+
+    @cached_property
+    def plain(self) -> "Start":
+        """Without periodic sides. Collective."""
+        return self.with_seams(None)
 
     @cached_property
     def boundary(self) -> Array:

@@ -71,7 +71,10 @@ class Approximation:
             traces = self.space.layout.num_cell_components
             if any(np.any(integral.terms["test"] >= traces) for integral in goal.integrals):
                 raise ValueError("Take u_hat and flux from the solution before post-processing.")
-        return float(self.split.product(goal.load(self.assembler()), self.space.total))
+        assembler, total = self.assembler(), self.space.total
+        return float(self.split.product(goal.load(assembler), total)) + total(
+            goal.constants(assembler)
+        )
 
     def l2_error(self, position: int, exact: Any) -> float:
         """The norm of a field less some data."""

@@ -8,16 +8,20 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import AssumptionWarning, SolverError, UnbalancedPieceError, point_text, warn
 from .._base.parallel import anywhere, collective
+from .._compiler.integrals import Integral
 from .._compiler.kernel import unpack
 from .._compiler.symbols import CellDegree
 from .._condensation.assembler import Assembler, Quadrature, Table
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
 from .._condensation.space import Space
+from .._condensation.structure import Structure
 from .._mesh.forest import Forest
+from .._solvers.constraint import constrained
 from .._solvers.matrix import check_size
 from .._solvers.motions import Motions
 from .._solvers.operator import Clock, Operator
+from .._solvers.split import Split
 from .._solvers.trace_solver import TraceSolver
 from .approximation import Approximation
 from .formulation import Formulation
@@ -49,12 +53,15 @@ class Discretization:
                 Space.of(forest, degrees, formulation.layout) if earlier is None else earlier.space
             )
             check_size(space)
+            if forest.start.seams is not None and forest.has_gaps():
+                raise RuntimeError("Refinement has left periodic sides that do not fit together.")
             self.space, self.sampler = space, Sampler(forest, degrees, formulation.regions)
             self.assembler = assembler = Assembler(space, self.sampler, model.quadrature)
             self._check_assumptions()
             tables = [assembler.table(integral) for integral in formulation.bilinear]
             self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
             self.load, self.boundary_values, fixed = self._right_side(assembler)
+            self._deferred = _deferred(formulation, assembler)
             if earlier is not None:
                 pairs = zip(tables, earlier.local.tables, strict=True)
                 if not anywhere(
@@ -74,7 +81,9 @@ class Discretization:
             mass = partial(_mass, formulation, space)
             local = LocalOperator(space, tables, formulation.structure)
             weak = partial(_weak_tables, formulation, assembler)
-            motions = Motions(local, formulation.moving, formulation.idle, weak)
+            motions = Motions(
+                local, formulation.moving, formulation.idle, weak, self._deferred is not None
+            )
             self.operator = Operator(motions, fixed, create_solver, mass)
 
     def solve(self, guess: Array | None = None) -> Approximation:
@@ -82,6 +91,8 @@ class Discretization:
         state = self.boundary_values.copy() if guess is None else self.with_boundary_values(guess)
         split = self.operator.solve(self.load, state, self.clock)
         self._check_compatibility()
+        if self._deferred is not None:
+            split = constrained(self.operator, self.residual, split, self.clock)
         if anywhere(self.space.comm, not np.isfinite(split.state).all()):
             raise SolverError("The solution overflowed. Rescale the data, or check them.")
         return Approximation(
@@ -94,31 +105,40 @@ class Discretization:
             self.clock.slowest(self.space.comm),
         )
 
+    def residual(self, split: Split, degrees: Array | None = None) -> Array:
+        """As `Operator.residual`, with the deferred terms, and other degrees for `CellDegree`."""
+        load, local = (self.load, None) if degrees is None else self._with_data_of(degrees)
+        load = load if self._deferred is None else self._deferred.residual(load, split.rest)
+        return self.operator.residual(load, split, local)
+
     def with_boundary_values(self, state: Array) -> Array:
         """A copy of a state with this space's Dirichlet values."""
         result, traces = state.copy(), self.space.traces
         np.copyto(result[traces], self.boundary_values[traces], where=self.operator.fixed)
         return result
 
-    def with_data_of(self, degrees: Array) -> LocalOperator:
-        """The cell matrices, with these degrees for `CellDegree` in the form."""
+    def _with_data_of(self, degrees: Array) -> tuple[Array, LocalOperator]:
         sampler = Sampler(self.space.forest, degrees, self.formulation.regions)
-        assembler = Assembler(self.space, sampler, self.model.quadrature)
-        tables = [
-            assembler.table(table.integral)
-            if any(isinstance(i.source, CellDegree) for i in table.integral.kernel.all_inputs)
-            else table
-            for table in self.operator.local.tables
-        ]
-        if all(a is b for a, b in zip(tables, self.operator.local.tables, strict=True)):
-            return self.operator.local
-        return LocalOperator(self.space, tables, self.formulation.structure)
+        assembler, load = Assembler(self.space, sampler, self.model.quadrature), self.load
+        if linear := list(filter(_has_degree, self.formulation.linear)):
+            load = load - self.assembler.load(linear) + assembler.load(linear)
+        tables = self.operator.local.tables
+        if not any(_has_degree(table.integral) for table in tables):
+            return load, self.operator.local
+        tables = [assembler.table(t.integral) if _has_degree(t.integral) else t for t in tables]
+        return load, LocalOperator(self.space, tables, self.formulation.structure)
 
     def _right_side(self, assembler: Assembler) -> tuple[Array, Array, Array]:
         values, fixed = np.zeros(self.space.size), np.zeros(self.space.size, dtype=bool)
         for c in self.formulation.prescribed:
             fixed[assembler.project(c.domain, c.kernel, c.components, values)] = True
-        return assembler.load(self.formulation.linear), values, fixed[self.space.traces].copy()
+        self.space.skeleton.combine(
+            values, np.maximum, self.space.mortar_offset
+        )  # On both ranks alike
+        load = assembler.load(self.formulation.linear)
+        for source in self.formulation.sources:
+            source.add_to(load, assembler)
+        return load, values, fixed[self.space.traces].copy()
 
     def _check_assumptions(self) -> None:
         formulation, comm = self.formulation, self.space.comm
@@ -164,6 +184,17 @@ class Discretization:
                     f"{sizes[border.pieces.cells[cell]]:.1e} of their size. Correct the data, or "
                     "add a Dirichlet or Robin condition."
                 )
+
+
+def _has_degree(integral: Integral) -> bool:
+    return any(isinstance(i.source, CellDegree) for i in integral.kernel.all_inputs)
+
+
+def _deferred(formulation: Formulation, assembler: Assembler) -> LocalOperator | None:
+    tables, space = [assembler.table(i) for i in formulation.deferred], assembler.space
+    if not tables or not anywhere(space.comm, [table.values.any() for table in tables]):
+        return None
+    return LocalOperator(space, tables, Structure.none(space.layout))
 
 
 def _weak_tables(formulation: Formulation, assembler: Assembler) -> list[Table]:

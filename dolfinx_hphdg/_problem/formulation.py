@@ -1,29 +1,28 @@
 """A system and its conditions, checked and split into integrals for all degrees."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx.mesh import MeshTags
 
-from .._base.arrays import Array
-from .._base.parallel import anywhere
-from .._compiler.integrals import Domain, Integral, Measure, compile_integral, group_integrands
+from .._compiler.integrals import Domain, Integral, compile_integral
 from .._compiler.kernel import Kernel, compile_values
 from .._compiler.layout import Layout
 from .._compiler.symbols import Expr, Known
 from .._condensation.structure import Structure
 from .._equations.assumptions import Assumption
-from .._equations.conditions import Condition
+from .._equations.conditions import Condition, PointSource
 from .._equations.data import entries
 from .._equations.one_field import OneFieldSystem
 from .._equations.system import System
 from .._equations.user_forms import UserForms
 from .._mesh.regions import Regions
+from .at_point import AtPoint
 from .boundary import Prescribed, assign_facets
+from .summands import Changes, Summand, summands_of
 
 
 class Check(NamedTuple):
@@ -41,7 +40,9 @@ class Formulation:
     Attributes:
         bilinear, linear: The integrals of the two forms, with the conditions' terms.
         prescribed: The Dirichlet conditions.
-        natural: Each other condition, with its facets.
+        natural: Those that add terms, each with its domain.
+        changes: What the others do.
+        sources: The point sources.
         known: A symbol for each field of a computed solution.
         warned: The checks that have failed with a warning. One is enough.
     """
@@ -51,7 +52,9 @@ class Formulation:
     bilinear: list[Integral]
     linear: list[Integral]
     prescribed: list[Prescribed]
-    natural: list[tuple[Condition, Array]]
+    natural: list[tuple[Condition, Domain]]
+    changes: Changes
+    sources: list[AtPoint]
     checks: list[Check]
     known: list[Known]
     warned: set[Check] = field(default_factory=set)
@@ -59,28 +62,50 @@ class Formulation:
     @staticmethod
     def of(system: System, conditions: Sequence[Condition], regions: Regions) -> "Formulation":
         """Check and compile."""
-        dim, layout, tag = system.mesh.topology.dim, system.unknowns.layout, system.cell_boundaries
-        bilinear = _compile(system, regions, system.a, 2, "the coefficients", tag)
-        if not any(i.domain.on_sides and i.domain.region is None for i in bilinear):
+        dim, tag = system.mesh.topology.dim, system.cell_boundaries
+        summands = summands_of(system, regions, system.a, 2, "the coefficients", tag)
+        if not any(s.domain.on_sides and s.domain.region is None for s in summands):
             raise ValueError(
                 f"The form a has no integral over ds({tag}), so cell_boundaries is not the tag of "
                 "the cells' boundaries."
             )
-        linear = _compile(system, regions, system.L, 1, "the source", tag)
-        prescribed, natural = assign_facets(system, conditions, regions)
+        summands += summands_of(system, regions, system.L, 1, "the source", tag)
+        assigned = assign_facets(system, conditions, regions)
         wanted = [(Domain(False), assumption) for assumption in system.assumptions]
         wanted += [(Domain(True), assumption) for assumption in system.side_assumptions]
-        for condition, region in natural:
-            a, L, assumptions = system.boundary_terms(condition)
-            domain, name = Domain(True, region), f"the {type(condition).__name__} condition"
-            bilinear += compile_integral(dim, layout, [a], domain, 2, name)
-            linear += compile_integral(dim, layout, [L], domain, 1, name)
+        for condition, domain in assigned.natural:
+            a, L, assumptions = (system.interior_terms if domain.once else system.boundary_terms)(
+                condition
+            )
+            name = f"the {type(condition).__name__} condition"
+            summands += [Summand(domain, [a], 2, name), Summand(domain, [L], 1, name)]
             wanted += [(domain, assumption) for assumption in assumptions]
+        changes = Changes(system, regions, summands, assigned.side_traces)
+        bilinear, linear = (
+            [i for s in summands if s.arity == arity for i in s.compile(system)]
+            + list(changes.of_forms(arity))
+            for arity in (2, 1)
+        )
         checks = [
-            Check(d, a, compile_values(dim, a.operands, "the coefficients")) for d, a in wanted
+            Check(d, a, compile_values(dim, a.operands, "the coefficients"))
+            for d, a in wanted + assigned.assumptions
         ]
-        known = [Known(system.mesh, unknown.components) for unknown in layout.fields]
-        return Formulation(system, regions, bilinear, linear, prescribed, natural, checks, known)
+        return Formulation(
+            system,
+            regions,
+            bilinear,
+            linear,
+            assigned.prescribed,
+            assigned.natural,
+            changes,
+            [
+                AtPoint.of_source(system, regions, c)
+                for c in conditions
+                if isinstance(c, PointSource)
+            ],
+            checks,
+            [Known(system.mesh, unknown.components) for unknown in system.unknowns.layout.fields],
+        )
 
     @property
     def dim(self) -> int:
@@ -102,8 +127,8 @@ class Formulation:
         """The symbol for the field "u", "sigma" or "u_hat" of a computed solution."""
         return self.known[self.system.unknowns.positions[name]]
 
-    def compile_goal(self, goal: ufl.Form) -> list[Integral]:
-        """The integrals of a form that is linear in the system's symbols."""
+    def compile_goal(self, goal: ufl.Form) -> tuple[list[Integral], list[tuple[Domain, Kernel]]]:
+        """The integrals of a form that is linear in the system's symbols, and its constant part."""
         system, unknowns = self.system, self.system.unknowns
         own = [a.ufl_function_space() for a in (*unknowns.trials, unknowns.goal_trace)]
         for integral in goal.integrals():
@@ -111,7 +136,23 @@ class Formulation:
             if any(not any(a.ufl_function_space() is space for space in own) for a in arguments):
                 raise ValueError("The goal uses the symbols of another system.")
         tag = system.cell_boundaries if isinstance(system, UserForms) else None
-        return _compile(system, self.regions, goal, 1, "the goal", tag)
+        regions = replace(
+            self.regions, start=self.regions.start.plain
+        )  # ds has the periodic sides.
+        summands = summands_of(system, regions, goal, 1, "the goal", tag)
+        integrals = [integral for summand in summands for integral in summand.compile(system)]
+        added, constants = self.changes.of_goal(summands)
+        return integrals + added, constants
+
+    def _compile(self, form: ufl.Form | None) -> list[Integral]:
+        system, name = self.system, "the coefficients"
+        summands = summands_of(system, self.regions, form, 2, name, system.cell_boundaries)
+        return [integral for summand in summands for integral in summand.compile(system)]
+
+    @cached_property
+    def deferred(self) -> list[Integral]:
+        """See `System`."""
+        return self._compile(self.system.deferred)
 
     @cached_property
     def structure(self) -> Structure:
@@ -145,10 +186,8 @@ class Formulation:
     @cached_property
     def weak(self) -> list[Integral]:
         """The terms that resist a constant u; see `Motions`."""
-        system, own = self.system, [component for component, _ in self.moving]
-        integrals = _compile(
-            system, self.regions, system.convection, 2, "the coefficients", system.cell_boundaries
-        )
+        own = [component for component, _ in self.moving]
+        integrals = self._compile(self.system.convection)
         for integral in self.bilinear:
             domain, terms = integral.domain, integral.terms
             if not domain.on_sides:
@@ -159,6 +198,7 @@ class Formulation:
             if (
                 own
                 and len(terms)
+                and not domain.joins
                 and (not domain.on_sides or domain.region is not None or domain.once)
             ):
                 integrals.append(integral.with_terms(terms))
@@ -180,10 +220,10 @@ class Formulation:
         return None if ratio is None else compile_values(self.dim, [ratio], "the coefficients")
 
     @cached_property
-    def layer_error(self) -> Kernel | None:
-        """The squared error of layers that the cells do not resolve, per unit of facet."""
+    def layer_error(self) -> list[tuple[Domain, Kernel]]:
+        """The squared error of unresolved layers, per unit of facet; see `Changes.on_sides`."""
         error = self.system.layer_error(self.value("u"), self.value("u_hat"))
-        return None if error is None else compile_values(self.dim, [error], "the coefficients")
+        return [] if error is None else self.changes.on_sides(error, self.known)
 
     @cached_property
     def layer_decay(self) -> Kernel | None:
@@ -204,42 +244,5 @@ class Formulation:
                 difference = ufl.as_vector(own) - ufl.as_vector(c.values)
                 squares.append((c.domain, ufl.inner(difference, difference)))
         if isinstance(self.system, OneFieldSystem):
-            squares += [(Domain(True, r), self.system.inflow_jump(c, u)) for c, r in self.natural]
+            squares += [(d, self.system.inflow_jump(c, u)) for c, d in self.natural if not d.once]
         return [(d, compile_values(self.dim, [e], "the boundary value")) for d, e in squares]
-
-
-def _compile(
-    system: System,
-    regions: Regions,
-    form: ufl.Form | None,
-    arity: int,
-    name: str,
-    every_facet: int | None,
-) -> list[Integral]:
-    integrals, dim, layout = [], regions.start.cell.dim, system.unknowns.layout
-    for measure, integrands in group_integrands(form, system.mesh) if form is not None else []:
-        domain = _domain(regions, measure, every_facet)
-        integrals += compile_integral(dim, layout, integrands, domain, arity, name, measure.order)
-    return integrals
-
-
-def _domain(regions: Regions, measure: Measure, every_facet: int | None) -> Domain:
-    start, tag, on_sides = regions.start, measure.tag, measure.kind != "cell"
-    tags = measure.data if isinstance(measure.data, MeshTags) else None
-    if measure.kind == "mortar":
-        if tag != "everywhere":
-            raise ValueError("A facet mesh's dx cannot take a tag; use ds with facet tags.")
-        return Domain(True, once=True)
-    if tag == "everywhere":
-        return Domain(True, start.boundary) if on_sides else Domain(False)
-    is_tagged = tags is not None and anywhere(start.comm, tags.values == tag)
-    if on_sides and tag == every_facet and not is_tagged:
-        return Domain(True)
-    if isinstance(measure.data, list):
-        return Domain(on_sides, regions.listed(on_sides, tag, measure.data))
-    if not on_sides:
-        return Domain(False, regions.named(False, tag, tags))
-    region = regions.named(True, tag, tags) & start.boundary
-    if not anywhere(start.comm, region):
-        raise ValueError(f"ds({tag}) is empty: that tag has only interior facets.")
-    return Domain(True, region)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .._base.arrays import Array, ranges
-from .._compiler.integrals import Integral
+from .._base.arrays import Array
+from .._compiler.integrals import Domain, Integral
+from .._compiler.kernel import Kernel
 from .._condensation.assembler import Assembler
 from .._mesh.forest import Forest
-from .._mesh.locate import check_points, locate_all
+from .at_point import AtPoint
 from .formulation import Formulation
 
 
@@ -32,19 +33,18 @@ class Goal:
     """A checked goal that can be assembled on any space of its problem."""
 
     def __init__(self, formulation: Formulation, forest: Forest, goal: Any) -> None:
-        self._point = None
+        self._point: AtPoint | None = None
+        self._constants: list[tuple[Domain, Kernel]] = []
         self.integrals: list[Integral] = []
         if isinstance(goal, ufl.Form):
-            self.integrals = formulation.compile_goal(goal)
+            self.integrals, self._constants = formulation.compile_goal(goal)
         elif isinstance(goal, PointValue):
             components = formulation.system.unknowns.field("u").components.ravel()
             if not isinstance(goal.component, Integer) or not 0 <= goal.component < len(components):
                 raise ValueError(
                     f"u has {len(components)} component(s), so there is no {goal.component!r}."
                 )
-            self._component = int(components[goal.component])
-            self._point = check_points(forest, np.reshape(goal.x, (1, -1)))
-            locate_all(forest, self._point)
+            self._point = AtPoint.of(forest, goal.x, [int(components[goal.component])], 1)
         else:
             raise TypeError(
                 "A goal is a form such as system.u * problem.dx, or a PointValue; not "
@@ -52,14 +52,18 @@ class Goal:
             )
 
     def load(self, assembler: Assembler) -> Array:
-        """The load whose product with a state is the goal's value."""
+        """The load whose product with a state, with the sum of `constants`, is the goal's value."""
         space = assembler.space
         # A weight may pick out a region that is small beside the cells.
         dense = replace(assembler.quadrature, dense=True)
         load = Assembler(space, assembler.sampler, dense).load(self.integrals)
         if self._point is not None:
-            _, cells, X, weights = locate_all(space.forest, self._point)
-            starts, counts = space.extents(self._component, cells)
-            modes = weights[:, None] * space.forest.cell.tabulate(space.top_degree, X)[0]
-            load[ranges(starts, counts)] = modes[np.arange(modes.shape[1]) < counts[:, None]]
+            self._point.add_to(load, assembler)
         return load
+
+    def constants(self, assembler: Assembler) -> Array:
+        """By cell, what does not depend on the state, as where the trace has a periodic jump."""
+        sides = np.zeros(assembler.space.skeleton.num_sides)
+        for domain, kernel in self._constants:
+            sides += assembler.integrals(domain, kernel)
+        return assembler.space.skeleton.sum_by_cell(sides)

@@ -9,6 +9,7 @@ from .._mesh.parts import Parts
 from .split import Split
 
 _NOISE = 1e-5  # A floor for the computed null vectors, where they should be zero
+_POLYNOMIAL = 1e-8  # What their round-off can differ from a polynomial by
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +29,29 @@ class Border:
     means: Array
     is_exact: Array
 
+    @staticmethod
+    def of(pieces: Parts, right: Array, left: Array, means: Array, polynomials: Array) -> "Border":
+        """It is exact where the left null vectors are among the polynomial ones in the cells."""
+        border = Border(pieces, right, left, means, np.ones(pieces.count, dtype=bool))
+        of_u = means.any(axis=0)
+        for vector in left:
+            rest = np.abs(vector - _part(pieces, means, polynomials, vector)) * of_u
+            border.is_exact[
+                pieces.largest(rest) > _POLYNOMIAL * pieces.largest(np.abs(vector) * of_u)
+            ] = False
+        return border
+
     def balanced(self, load: Array, residual: Array, transposed: bool) -> Array:
         """The load, changed so that what it leaves as `residual` can be solved for."""
-        return load - self._part(self.right if transposed else self.left, self.means, residual)
+        return load - _part(
+            self.pieces, self.right if transposed else self.left, self.means, residual
+        )
 
     def centred(self, split: Split, transposed: bool) -> Split:
         """The solution with no mean."""
-        shift = -self._part(self.means, self.left if transposed else self.right, split.state)
+        shift = -_part(
+            self.pieces, self.means, self.left if transposed else self.right, split.state
+        )
         return (
             Split(split.rest, (*split.levels, (None, shift))) if split.levels else split.plus(shift)
         )
@@ -47,9 +64,10 @@ class Border:
             pieces.sum(sizes * np.abs(residual))[:, None] + TINY
         )
 
-    def _part(self, tests: Array, vectors: Array, vector: Array) -> Array:
-        """The combination of the vectors that has the same products with the tests as `vector`."""
-        matrices = self.pieces.products(tests, vectors)
-        matrices += ~matrices.any(axis=1, keepdims=True) * np.eye(len(tests))
-        weights = np.linalg.solve(matrices, self.pieces.sum(tests * vector)[:, :, None])
-        return self.pieces.combine(weights[:, :, 0], vectors)
+
+def _part(pieces: Parts, tests: Array, vectors: Array, vector: Array) -> Array:
+    """The combination of the vectors that has the same products with the tests as `vector`."""
+    matrices = pieces.products(tests, vectors)
+    matrices += ~matrices.any(axis=1, keepdims=True) * np.eye(len(tests))
+    weights = np.linalg.solve(matrices, pieces.sum(tests * vector)[:, :, None])
+    return pieces.combine(weights[:, :, 0], vectors)

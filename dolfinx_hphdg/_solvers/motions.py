@@ -31,12 +31,14 @@ class Motions:
         pairs: Each component of u, with that of its trace.
         idle: The components that are zero in every null vector.
         create_weak: Gives the tables of the weak terms.
+        is_incompressible: Whether the cell matrices stand in for such ones. They have fewer digits.
     """
 
     local: LocalOperator
     pairs: list[tuple[int, int]]
     idle: list[int]
     create_weak: Callable[[], list[Table]]
+    is_incompressible: bool = False
 
     @property
     def space(self) -> Space:
@@ -48,7 +50,7 @@ class Motions:
         return self.create_weak()
 
     @cached_property
-    def _candidates(self) -> Array:
+    def rigid(self) -> Array:
         """The translations, and then for a vector the rotations, as states."""
         dim, count = self.space.forest.cell.dim, len(self.pairs)
         planes = list(itertools.combinations(range(dim), 2)) if count == dim else []
@@ -70,11 +72,11 @@ class Motions:
 
     def in_cells(self, cells: Array) -> Array:
         """The motions [motion][entry] that only the weak terms resist in a mask of cells."""
-        for count in dict.fromkeys([len(self._candidates), len(self.pairs)]):
-            mixture = np.sqrt(np.arange(1, count + 1)) @ self._candidates[:count]
+        for count in dict.fromkeys([len(self.rigid), len(self.pairs)]):
+            mixture = np.sqrt(np.arange(1, count + 1)) @ self.rigid[:count]
             if count and all(self._is_free(mixture, cells, t) for t in (False, True)):
-                return self._candidates[:count]
-        return self._candidates[:0]
+                return self.rigid[:count]
+        return self.rigid[:0]
 
     def weak(self, cells: Array, transposed: bool = False) -> LocalOperator:
         """The weak terms in a mask of cells."""

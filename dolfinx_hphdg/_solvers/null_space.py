@@ -15,6 +15,7 @@ from .motions import Motions
 from .pins import choose_pins
 
 _NULL = 1e-12  # A scaled image this small is the round-off of the condensed matrices.
+_NULL_IF_INCOMPRESSIBLE = 1e-9
 _LOOSE = 1e-6  # One this small is worth a closer look.
 _DEPENDENT = 1e-8  # The root of round-off, for singular values of the candidates
 
@@ -57,13 +58,18 @@ def remove_null_space(
         pieces.over(pieces.rows[space.owned]),
         pieces.over(pieces.mortars).sum(is_held) == 0,
     )
-    candidates = _candidates(trace, owned, is_open)
+    candidates = _candidates(trace, motions, owned, is_open)
     states, is_transposed = np.zeros((0, space.size)), np.zeros(pieces.count, dtype=bool)
     for transposed in (False, True)[: 2 - trace.symmetric]:
         if not anywhere(space.comm, candidates):
             break
         values, directions = _responses(trace, owned, candidates, transposed)
-        counts = np.sum(values < _NULL, axis=1) * is_open
+        counts = (
+            np.sum(
+                values < (_NULL_IF_INCOMPRESSIBLE if motions.is_incompressible else _NULL), axis=1
+            )
+            * is_open
+        )
         if anywhere(space.comm, counts):
             most = int(space.comm.allreduce(counts.max(), max))
             chosen = directions[:, :, :most] * (np.arange(most) < counts[:, None, None])
@@ -81,7 +87,7 @@ def remove_null_space(
     return NullSpace(states, is_transposed, pins), is_loose
 
 
-def _candidates(trace: TraceMatrix, owned: Parts, is_open: Array) -> Array:
+def _candidates(trace: TraceMatrix, motions: Motions, owned: Parts, is_open: Array) -> Array:
     """The linear functions in each trace component, orthonormal in the mean over each piece."""
     space, layout = trace.space, trace.space.layout
     functions = []
@@ -90,6 +96,8 @@ def _candidates(trace: TraceMatrix, owned: Parts, is_open: Array) -> Array:
         is_owned = entries < space.owned.stop
         functions.append(np.zeros((len(values), len(trace.fixed))))
         functions[-1][:, entries[is_owned] - space.owned.start] = values[:, is_owned]
+    if motions.is_incompressible:  # Beside a change of volume, a shear would look null too.
+        functions = [motions.rigid[:, space.owned]]
     vectors = np.concatenate(functions) * (~trace.fixed & is_open[owned.rows])
     _, values, directions = np.linalg.svd(owned.triangles(vectors))
     scales = (values > _DEPENDENT * values[:, :1]) * values[:, :1] / (values + TINY)

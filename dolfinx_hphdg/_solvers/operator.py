@@ -182,4 +182,4 @@ class Operator:
                 ]
                 sides[transposed] = np.where(is_wanted, responses, known)
         means = np.array([self._mass(state) for state in known])
-        return Border(pieces, sides[0], sides[1], means, null.transposed | is_symmetric)
+        return Border.of(pieces, sides[0], sides[1], means, known)

@@ -35,6 +35,11 @@ class Split:
         """With more in the rest."""
         return replace(self, rest=self.rest + state)
 
+    def added(self, other: "Split") -> "Split":
+        """The sum with another solution of the same operator."""
+        pairs = zip(self.levels, other.levels, strict=True)
+        return Split(self.rest + other.rest, tuple((c, a + b) for (c, a), (_, b) in pairs))
+
     def product(self, load: Array, total: Callable[[Array], Any]) -> Any:
         """That with a load, where `total` sums the entries, all together or in groups."""
         result = total(load * self.rest)

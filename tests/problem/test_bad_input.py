@@ -79,7 +79,7 @@ CASES = {
     r"diffusivity must be positive.*\(0.9": lambda m: solve(diffusion(m, in_corner(0))),
     "diffusivity must be positive definite": lambda m: diffusion(m, [[1, 2], [2, 1]]),
     "Young's modulus must be positive": lambda m: elasticity(m, -1, 0.3),
-    "Poisson ratio must lie": lambda m: elasticity(m, 1, 0.5),
+    "Poisson ratio must lie": lambda m: elasticity(m, 1, 0.51),
     "plane must be": lambda m: elasticity(m, 1, 0.3, plane="shear"),
     "conductivity must not be zero": lambda m: maxwell(m, 1, 0),
     "stabilization must be": lambda m: diffusion(m, stabilization="big"),
@@ -108,7 +108,7 @@ CASES = {
     "marker matches no": lambda m: solve(diffusion(m), hdg.Dirichlet(0, lambda x: x[0] > 2)),
     "marker must return": lambda m: solve(diffusion(m), hdg.Dirichlet(0, lambda x: x[0])),
     "interior facet": lambda m: solve(
-        diffusion(m), hdg.Dirichlet(0, 1), facet_tags=tags_by(m, 1, lambda x: x[0] > 0.4)
+        diffusion(m), hdg.TotalFlux(0, 1), facet_tags=tags_by(m, 1, lambda x: x[0] > 0.4)
     ),
     "has no entry for the cell": lambda m: solve(diffusion(m, {1: 1}), **tagged(m)),
     "in the dict .* overlap": lambda m: solve(diffusion(m, {1: 1, "a": 2, 2: 3}), **tagged(m)),

@@ -6,20 +6,24 @@ import numpy as np
 
 from .._base.arrays import Array, distinct
 from .._base.parallel import largest
-from .._condensation.piecewise import widened
 from .._mesh.lineage import Lineage
 from .._reference.cell import Cell
 from .._reference.frames import apply_frames, frames_of
+from .piecewise import widened
 
 
 def to_children(cell: Cell, link: Lineage, coefficients: Array) -> Array:
     """The polynomials [parent][component][mode] on the cells that one refinement made."""
     modes = int(largest(link.comm, coefficients.shape[2]))
-    degree = next(p for p in range(modes) if cell.num_modes(p) == modes)
-    result = link.fetch(widened(coefficients, modes))
-    moved = np.flatnonzero(np.any(link.frames != frames_of(cell, cell.vertices), axis=(1, 2)))
+    return restricted(cell, link.frames, link.fetch(widened(coefficients, modes)))
+
+
+def restricted(cell: Cell, frames: Array, result: Array) -> Array:
+    """Replace each polynomial [row][component][mode] by its part in a child with this frame."""
+    degree = next(p for p in range(result.shape[2]) if cell.num_modes(p) == result.shape[2])
+    moved = np.flatnonzero(np.any(frames != frames_of(cell, cell.vertices), axis=(1, 2)))
     # The entries of a frame are halves from -1 to 1, so a few patterns serve all cells.
-    entries = link.frames[moved].reshape(len(moved), (cell.dim + 1) * cell.dim)
+    entries = frames[moved].reshape(len(moved), (cell.dim + 1) * cell.dim)
     codes = np.einsum("ce,e->c", 2 * entries + 2, 5.0 ** np.arange(entries.shape[1]))
     _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
     for k in distinct(pattern):

@@ -1,0 +1,57 @@
+"""Loads that act at one point."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Array, ranges
+from .._compiler.kernel import Kernel, compile_values
+from .._condensation.assembler import Assembler
+from .._equations.conditions import PointSource
+from .._equations.data import as_data
+from .._equations.system import System
+from .._mesh.forest import Forest
+from .._mesh.locate import check_points, locate_all
+from .._mesh.regions import Regions
+
+
+@dataclass(frozen=True, eq=False)
+class AtPoint:
+    """A weight for each of some components. Cells that meet in the point share it equally."""
+
+    x: Array
+    components: list[int]
+    weights: Kernel
+
+    @staticmethod
+    def of(forest: Forest, x: Any, components: list[int], weights: Any) -> "AtPoint":
+        """Check a user's point. `weights` is an expression."""
+        point = check_points(forest, np.reshape(x, (1, -1)))
+        locate_all(forest, point)
+        return AtPoint(
+            point, components, compile_values(forest.cell.dim, [weights], "the strength")
+        )
+
+    @staticmethod
+    def of_source(system: System, regions: Regions, source: PointSource) -> "AtPoint":
+        """One in u's equation."""
+        components = system.unknowns.field("u").components
+        strength = as_data(
+            system.mesh, source.strength, "a PointSource's strength", components.shape
+        )
+        return AtPoint.of(
+            Forest.of_start(regions.start), source.x, components.ravel().tolist(), strength
+        )
+
+    def add_to(self, load: Array, assembler: Assembler) -> None:
+        """Add the weights times each test function's value."""
+        space = assembler.space
+        _, cells, X, shares = locate_all(space.forest, self.x)
+        weights = assembler.sampler.at(self.weights, cells, X) * shares[:, None]
+        modes = space.forest.cell.tabulate(space.top_degree, X)[0]
+        for component, own in zip(self.components, weights.T, strict=True):
+            starts, counts = space.extents(component, cells)
+            load[ranges(starts, counts)] += (own[:, None] * modes)[
+                np.arange(modes.shape[1]) < counts[:, None]
+            ]

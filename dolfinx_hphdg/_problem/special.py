@@ -1,0 +1,89 @@
+"""Reads the conditions that change the trace which a cell sees."""
+
+from collections.abc import Iterator
+from numbers import Real
+
+import numpy as np
+import ufl
+
+from .._base.arrays import Array
+from .._compiler.symbols import real_array
+from .._equations.assumptions import Assumption, negative
+from .._equations.conditions import Dirichlet, Interface, Periodic
+from .._equations.data import as_data
+from .._equations.one_field import OneFieldSystem
+from .._equations.system import System
+from .side_traces import Resisted, SideTrace, Substituted
+
+_SINGULAR = 1e12  # The condition number of a factor that loses a component
+
+
+def periodic(system: System, condition: Periodic, facets: Array) -> Iterator[SideTrace]:
+    """A number multiplies every trace field. A matrix and a jump are for the first."""
+    unknowns, main = system.unknowns, system.unknowns.positions["u_hat"]
+    factor, shape = (
+        real_array(condition.factor, "a Periodic factor"),
+        unknowns.trials[main].ufl_shape,
+    )
+    factor = factor.reshape(()) if factor.size == 1 else factor
+    if factor.shape not in ((), shape * 2) or factor.ndim > 2:
+        raise ValueError(
+            f"A Periodic factor must be a number or of shape {shape * 2}, not {factor.shape}."
+        )
+    if not np.isfinite(factor).all() or np.linalg.cond(np.atleast_2d(factor)) > _SINGULAR:
+        raise ValueError("A Periodic factor must be finite, and have an inverse.")
+    jump = as_data(system.mesh, condition.jump, "the Periodic jump", shape)
+    for position, field in enumerate(unknowns.layout.fields):
+        trial, test = unknowns.trials[position], unknowns.tests[position]
+        if factor.ndim and position == main:
+            trial = ufl.as_matrix(factor.tolist()) * trial
+            test = ufl.as_matrix(np.linalg.inv(factor).T.tolist()) * test
+        elif not factor.ndim:
+            trial, test = float(factor) * trial, float(1 / factor) * test
+        trial = trial + jump if position == main else trial
+        if field.on_trace and trial is not unknowns.trials[position]:
+            yield Substituted("the Periodic condition", facets, field, trial, test)
+
+
+def slip(system: System, condition: Dirichlet, facets: Array) -> SideTrace:
+    """The cells see the value in place of the trace's normal or tangential part."""
+    position, dim = system.trace_of(condition), system.mesh.topology.dim
+    trial, test = system.unknowns.trials[position], system.unknowns.tests[position]
+    if trial.ufl_shape != (dim,):
+        raise ValueError(f'component="{condition.component}" needs a u with {dim} components.')
+    n, name = ufl.FacetNormal(system.mesh), "the Dirichlet value"
+    is_normal = condition.component == "normal"
+    fixed = ufl.outer(n, n) if is_normal else ufl.Identity(dim) - ufl.outer(n, n)
+    value = as_data(system.mesh, condition.value, name, (dim,), *[()] * (is_normal or dim == 2))
+    value = fixed * value if value.ufl_shape else value * (n if is_normal else ufl.perp(n))
+    held = fixed * trial - value, fixed * test
+    return Substituted(
+        name, facets, system.unknowns.layout.fields[position], trial - held[0], test - held[1], held
+    )
+
+
+def is_crack(condition: Interface) -> bool:
+    """Whether nothing passes."""
+    return isinstance(condition.resistance, Real) and condition.resistance == np.inf
+
+
+def interface(
+    system: System, condition: Interface, facets: Array
+) -> tuple[SideTrace, list[Assumption]]:
+    """With what its resistance must satisfy."""
+    if isinstance(system, OneFieldSystem):
+        raise ValueError("An Interface needs a flux that u's gradient drives, so two fields.")
+    field, name = system.unknowns.layout.fields[system.trace_of(condition)], "the resistance"
+    if is_crack(condition):
+        return Resisted(name, facets, field, None), []
+    resistance = as_data(system.mesh, condition.resistance, name, (len(field.indices),) * 2)
+    assumption = Assumption("The resistance must not be negative", negative, [resistance])
+    return Resisted(name, facets, field, resistance), [assumption]
+
+
+def surface_source(system: System, facets: Array) -> Iterator[SideTrace]:
+    """See `System.trace_at_a_source`."""
+    unknowns = system.unknowns
+    if (trace := system.trace_at_a_source()) is not None:
+        test = unknowns.tests[unknowns.positions["u_hat"]]
+        yield Substituted("the coefficients", facets, unknowns.field("u_hat"), trace, test)

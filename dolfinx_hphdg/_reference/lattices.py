@@ -1,0 +1,62 @@
+"""The nodes of curved cells. A *lattice* is [node][axis]: reference points times the degree."""
+
+from functools import cache
+
+import basix
+import numpy as np
+
+from .._base.arrays import Array
+from .cell import Cell
+
+
+@cache
+def dolfinx_lattice(cell: Cell, degree: int) -> Array:
+    """That of DOLFINx's equispaced cell."""
+    if cell.dim == 0:
+        return np.zeros((1, 0), dtype=int)
+    variant = basix.LagrangeVariant.equispaced
+    points = basix.create_element(basix.ElementFamily.P, cell.type, degree, variant).points
+    return np.rint(points * degree).astype(int)
+
+
+def blending(cell: Cell, degree: int) -> Array:
+    """[node][node]: the weights that give every node from those on the edges.
+
+    Each edge's distance from its chord fades out toward the other edges.
+    """
+    weights = cell.vertex_weights(dolfinx_lattice(cell, degree) / degree)
+    result, inner = np.pad(weights, ((0, 0), (0, len(weights) - len(cell.vertices)))), degree - 1
+    for edge, (a, b) in enumerate(basix.topology(cell.type)[1]):
+        fade = weights[:, a] + weights[:, b]
+        t = (1 + weights[:, b] - weights[:, a]) / 2
+        if not cell.is_simplex:
+            t = weights[:, b] / np.where(fade > 0, fade, 1)
+        steps = np.arange(1, degree) / degree
+        for k, s in enumerate(steps):
+            others = np.delete(steps, k)
+            bump = np.prod((t[:, None] - others) / (s - others), axis=1) / (s * (1 - s))
+            bump *= weights[:, a] * weights[:, b] if cell.is_simplex else fade * t * (1 - t)
+            result[:, [a, b, len(cell.vertices) + edge * inner + k]] += np.outer(
+                bump, [s - 1, -s, 1]
+            )
+    return result
+
+
+def face_blending(cell: Cell, degree: int) -> Array:
+    """[node][node]: what moving the nodes inside a face does to those inside a 3D cell."""
+    X = dolfinx_lattice(cell, degree) / degree
+    weights, distances = cell.vertex_weights(X), cell.facet_distances(X)
+    result, inner = np.zeros((len(X), len(X))), np.flatnonzero(np.all(distances > 1e-9, axis=1))
+    for facet, (vertices, away) in enumerate(zip(cell.facets, distances.T, strict=True)):
+        own = np.flatnonzero((away < 1e-9) & np.all(weights[:, vertices] > 1e-9, axis=1))
+        if len(own) == 0 or len(inner) == 0:
+            continue
+        if cell.is_simplex:
+            modes = cell.facet.tabulate(degree - 3, weights[:, vertices[1:]] + away[:, None] / 3)[0]
+            modes *= weights[:, vertices].prod(axis=1, keepdims=True)
+            result[np.ix_(inner, own)] = modes[inner] @ np.linalg.inv(modes[own])
+        else:
+            feet = X[inner] + away[inner, None] * cell.facet_normals[facet]
+            is_foot = np.abs(feet[:, None] - X[own]).max(axis=2) < 1e-9
+            result[np.ix_(inner, own)] = is_foot * (1 - away[inner, None])
+    return result
