@@ -47,8 +47,8 @@ class Trend:
 
     @cached_property
     def is_graded(self) -> Array:
-        """The cells that touch what the mesh has been graded toward. Collective."""
-        return np.any(self.depths + bordering(self.forest, self.depths), axis=1)
+        """[cell][entity]: whether it is part of what the mesh is graded toward. Collective."""
+        return self.depths + bordering(self.forest, self.depths) > 0
 
     def exponents(self, amplitudes: Array, doubt: float = 1) -> Array:
         """The α for which u is like r^α, if amplitudes may be off by the factor `doubt`; or 0."""

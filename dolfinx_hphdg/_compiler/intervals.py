@@ -17,8 +17,8 @@ from .symbols import Expr
 
 Interval = tuple[Any, Any]
 
-_GENTLE_POWER = 8  # Powers up to this make nothing narrow.
-_STEPS = (uc.Tanh, uc.Erf, uc.Atan, uc.Conditional, uc.MinValue, uc.MaxValue, uc.Abs)
+_GENTLE_POWER = 8  # Powers above -1 and up to this hide nothing.
+_STEPS = (uc.Tanh, uc.Erf, uc.Atan, uc.Conditional, uc.MinValue, uc.MaxValue)
 
 
 def _hull(*values: Array) -> Interval:
@@ -175,9 +175,13 @@ class Bounds:
         steep, holding, step_like, factors_only = (set[int]() for _ in range(4))
         for node, (kind, operands) in self._steps.items():
             is_new = not self._is_gentle(kind, operands)
+            # A conditional is no narrower than its parts, unless it holds another step.
+            is_plain = kind is uc.Conditional and step_like.isdisjoint(operands[1:])
             varying = {k for k in operands if self._number(k) is None}
             is_product = kind is uc.Product and varying <= factors_only
-            if is_new or (len(varying) == 2 and (is_product or varying <= step_like)):
+            if (is_new and not is_plain) or (
+                len(varying) == 2 and (is_product or varying <= step_like)
+            ):
                 steep.add(node)
             if is_new or varying & holding:
                 holding.add(node)
@@ -207,7 +211,7 @@ class Bounds:
     def _is_gentle(self, kind: type, operands: tuple[int, ...]) -> bool:
         if kind is uc.Power:
             exponent = self._number(operands[1])
-            return exponent is not None and 0 <= exponent <= _GENTLE_POWER
+            return exponent is not None and -1 < exponent <= _GENTLE_POWER
         return kind in (uc.Sum, uc.Product, uc.Cos, uc.Sin, uc.Sqrt, uc.Abs, uc.Ln, uc.Atan2)
 
     def at(self, nodes: Array, x: Array) -> Array:

@@ -41,7 +41,7 @@ class Quadrature:
         is_check: With `dense`, whether narrow features of the bilinear form count too, and not only
             those of loads. No degree follows a thin barrier inside a cell, so only a solve without
             it can show what it does.
-        graded: The cells that have been graded toward a part of their boundary; see `find_narrow`.
+        graded: See `find_narrow`.
     """
 
     degree: int | None = None

@@ -17,6 +17,7 @@ from .._base.parallel import all_reduce
 from .._compiler.intervals import Bounds
 from .._compiler.kernel import Kernel
 from .._mesh.points import Pieces, Points
+from .._reference.entities import entities
 from .._reference.frames import apply_frames, compose, frames_of, identity_frames
 from .._reference.mortars import embeddings
 from .._reference.splitting import regular_children
@@ -32,7 +33,7 @@ _FAINT = 1e-6  # Of a node's largest value anywhere
 # By dimension, the pieces of one item at one level beyond which one stands in for several
 _FOLLOWED = {1: 32, 2: 32, 3: 128}
 _IN_ALL = 8000  # The same for all items together
-_TOUCHING = 5  # The level from which a piece on a graded cell's boundary counts as part of that
+_TOUCHING = 8  # The level from which a piece at a graded entity counts as part of that
 _CORE, _CORE_LEVELS = (
     0.03,
     3,
@@ -46,7 +47,7 @@ def find_narrow(
 ) -> Division | None:
     """Pieces for the items in which the points miss something. Collective.
 
-    In a mask of `graded` cells, what touches their boundary is left to the grading.
+    `graded` is a mask [cell][entity] of what the mesh is graded toward, which needs no search.
     """
     bounds, comm = _bounds(sampler, kernel), sampler.forest.comm
     if len(bounds.steep) == 0 or points.shape.dim == 0:
@@ -109,10 +110,7 @@ class _Search:
     """Pieces are given by their items' `rows` in the points, and their frames in those."""
 
     def __init__(self, bounds: Bounds, points: Points, graded: Array | None) -> None:
-        self._is_graded = (
-            np.zeros(len(points.items), bool) if graded is None else graded[points.item_cells]
-        )
-        self.followed = 1
+        self._graded, self.followed = graded, 1
         self._bounds, self._points, shape = bounds, points, points.shape
         self._children = frames_of(shape, regular_children(shape)[0])
         # No two of these lie on a line that data are likely to follow.
@@ -139,9 +137,8 @@ class _Search:
             nodes, before = self._bounds.steep[k], excess[k]
             ends = self.ends(nodes, items[own], frames)
             beyond = _excess(ends, seen[k][..., own])
-            if level >= _TOUCHING:
-                distances = shape.facet_distances(apply_frames(frames, shape.vertices))
-                beyond *= distances.all(axis=(1, 2)) | ~self._is_graded[items[own]]
+            is_graded = self._is_graded(items[own], frames)
+            beyond *= ~is_graded | (level < _TOUCHING)
             excess[k] = _by_item(np.maximum, beyond, own, len(items))
             matters = (is_open | is_narrow)[k][..., own] & (beyond > floor[k])
             at = np.flatnonzero(matters.any(axis=(0, 1)))
@@ -153,7 +150,8 @@ class _Search:
                 _WITNESSED * before, _BEYOND / 2 * seen[k].sum(axis=1, keepdims=True)
             )
             reached = _excess(shown, seen[k][..., own[at]]) > needed[..., own[at]]
-            reached &= (level > _TOUCHING) | ~self._is_graded[items[own[at]]]
+            is_suspect |= reached & is_graded[at]  # Only its children can tell.
+            reached &= ~is_graded[at]
             is_witnessed = is_open[k] & _by_item(np.logical_or, reached, own[at], len(items))
             is_narrow[k] |= is_witnessed
             is_open[k] &= ~is_witnessed & (excess[k] > np.maximum(_LASTING * before, needed))
@@ -208,6 +206,22 @@ class _Search:
                 seen[..., own] = values[:, [k, -1 - k]] * [[-1], [1]]
         return seen
 
+    def _is_graded(self, rows: Array, frames: Array) -> Array:
+        """Whether each piece has a vertex on a graded entity."""
+        points, cell = self._points, self._points.geometry.cell
+        if self._graded is None:
+            return np.zeros(len(rows), dtype=bool)
+        corners = self._in_cells(rows, frames, points.shape.vertices)
+        which = entities(cell).meeting(cell.facet_distances(corners) == 0)
+        return self._graded[points.item_cells[rows, None], which].any(axis=1)
+
+    def _in_cells(self, rows: Array, frames: Array, X: Array) -> Array:
+        points = self._points
+        if points.on_sides:
+            places = points.skeleton.side_embedding[points.items[rows]]
+            frames = compose(embeddings(points.geometry.cell)[places, :-1], frames)
+        return apply_frames(frames, X)
+
     def _varies(self, rows: Array, frames: Array) -> Array:
         """False where another factor has put a node out, as off the crossing of two ridges."""
         with np.errstate(invalid="ignore"):
@@ -238,10 +252,7 @@ class _Search:
     def _x(self, rows: Array, frames: Array, X: Array) -> Array:
         """[point][piece][coordinate]"""
         points, geometry = self._points, self._points.geometry
-        if points.on_sides:
-            places = points.skeleton.side_embedding[points.items[rows]]
-            frames = compose(embeddings(geometry.cell)[places, :-1], frames)
-        X = apply_frames(frames, X)
+        X = self._in_cells(rows, frames, X)
         X += _INSET * (geometry.cell.vertices.mean(axis=0) - X)
         return geometry.at(points.item_cells[rows], X).transpose(1, 0, 2)
 
