@@ -1,6 +1,7 @@
 """Tests marked `parallel` run here on one rank, and again under mpirun from test_parallel.py.
 
-Those marked `long`, and under mpirun all but a few cases of each test, run only with `--long`.
+Without `--long`, tests marked `long` are left out. One marked `cases(n)` then runs only n of its
+cases, and under mpirun each test runs only one.
 """
 
 import os
@@ -11,17 +12,16 @@ from mpi4py import MPI
 import dolfinx.jit
 import pytest
 
-CASES_IN_PARALLEL = 3
-
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the long tests and all cases too")
 
 
-def spread(cases, offset):
+def spread(cases, size):
     """A few, from all over the list. Each number of ranks takes others."""
-    steps = range(min(CASES_IN_PARALLEL, len(cases)))
-    return [cases[(k * len(cases) // len(steps) + offset) % len(cases)] for k in steps]
+    mark = cases[0].get_closest_marker("cases")
+    count = 1 if size > 1 else min(mark.args[0], len(cases)) if mark else len(cases)
+    return [cases[(k * len(cases) // count + size - 1) % len(cases)] for k in range(count)]
 
 
 def pytest_collection_modifyitems(config, items):
@@ -34,9 +34,9 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [
             item for item, mark in zip(items, marks, strict=True) if mark and size in mark.args
         ]
-    if size > 1 and not is_long:
+    if not is_long:
         tests = groupby(items, lambda item: item.function)
-        items[:] = [item for _, cases in tests for item in spread(list(cases), size - 1)]
+        items[:] = [item for _, cases in tests for item in spread(list(cases), size)]
 
 
 def pytest_runtest_logreport(report):

@@ -43,6 +43,7 @@ def test_first_steps(folder, monkeypatch):
         (more_problems.crack, 1e-8, 3_500),
     ],
 )
+@pytest.mark.cases(2)
 def test_accuracy_per_unknown(create, atol, most):
     case = create()
     result = hdg.adapt(case.problem, atol, refinement=case.refinement, progress=False)
@@ -68,6 +69,7 @@ def test_accuracy_per_unknown_at_a_jump():
         (hp1_advection.create, [(8309, 2.9e-2), (16619, 2.2e-2)]),
     ],
 )
+@pytest.mark.cases(2)
 def test_the_papers_method(create, points):
     """The points come from an independent NumPy code, with other quadrature for rough data."""
     limit = int(1.05 * points[-1][0])
@@ -99,6 +101,7 @@ def test_the_papers_method_takes_the_released_steps(approach, sizes):
         *((lambda e=e: hb1_boundary_layer.create(epsilon=e), 1e-8) for e in (1e-2, 1e-3, 1e-4)),
     ],
 )
+@pytest.mark.cases(3)
 def test_goal_values(create, atol):
     case = create()
     result = hdg.adapt(
@@ -108,6 +111,7 @@ def test_goal_values(create, atol):
     assert result.history[-1].goal_value == pytest.approx(case.goal_value, abs=2 * atol)
 
 
+@pytest.mark.long
 def test_anisotropy():
     case = e2_anisotropy.create()
     points, values = np.array([[0.51, 0.5], [0.21, 0.2]]), [0.654114, 0.730176]
@@ -125,6 +129,7 @@ def test_anisotropy():
 @pytest.mark.parametrize(
     "name", ["e1_corner", "e2_anisotropy", "e3_battery", "hp1_advection", "hb1_boundary_layer"]
 )
+@pytest.mark.cases(2)
 def test_experiments_run_every_approach(name, folder, monkeypatch):
     monkeypatch.setattr(hdg._io.raster, "_PIXELS", 3600)
     arguments = [
@@ -188,6 +193,7 @@ def test_cavity():
         assert result.solution.integrate(goal) == pytest.approx(value, abs=1e-4)
 
 
+@pytest.mark.long
 def test_own_system_and_transport_conserve():
     problem = own_system.create()
     solution = hdg.adapt(problem, atol=1e-3, progress=False).solution

@@ -76,7 +76,8 @@ def solve_problem(problem, degree, order):
     pairs = facet_pairs(mesh)
     parts = [(1, pairs.ravel())]
     parts += [
-        (2 + k, pairs[part.ravel()].ravel()) for k, (_, part) in enumerate(formulation.natural)
+        (2 + k, pairs[part.region.ravel()].ravel())
+        for k, (_, part) in enumerate(formulation.natural)
     ]
     metadata = {"quadrature_degree": order}
     dx = ufl.Measure("dx", mesh, metadata=metadata)
@@ -99,6 +100,12 @@ def solve_problem(problem, degree, order):
             for symbol in ufl.algorithms.extract_coefficients(term):
                 if type(symbol) in scales:
                     real[symbol] = fem.Constant(mesh, default_scalar_type(scales[type(symbol)]))
+                if isinstance(symbol, symbols.Inside):
+                    real[symbol] = ufl.SpatialCoordinate(mesh)
+                if isinstance(symbol, symbols.TwoSided):  # Nothing jumps.
+                    real[symbol] = fem.Constant(
+                        mesh, np.zeros(symbol.ufl_shape, default_scalar_type)
+                    )
                 if isinstance(symbol, symbols.FacetWidth):  # These cells are not stretched.
                     real[symbol] = ufl.CellDiameter(mesh)
         forms.append(sum(ufl.replace(term, real) * measure for term, measure in terms if term != 0))

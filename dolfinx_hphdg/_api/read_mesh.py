@@ -65,7 +65,7 @@ def read_mesh(
     second = None if facets is None else _checked(comm, facets, _XDMF)
     if not all(isinstance(given, str | None) for given in choice):
         raise TypeError("name, cell_tags and facet_tags must be names in the file.")
-    own = choice._replace(facet_tags=None) if second else choice
+    own = Choice(name, cell_tags, None) if second else choice
     with _naming(path):
         if path.suffix.lower() == ".msh":
             arrays = _from_gmsh(path, comm, own)

@@ -171,11 +171,11 @@ class Assembler:
         return (2 * 2 ** np.clip(np.rint(np.log2(along)), 0, 8) - 1).astype(np.int32)
 
     def _fit(
-        self, kernel: Kernel, points: Points, degrees: Array, bilinear: bool = False
+        self, kernel: Kernel, points: Points, degrees: Array, searches: bool = True
     ) -> tuple[Points, Iterator[tuple[slice, Points, Array]]]:
         """As `Sampler.fit`, with narrow features if the quadrature is dense. The rules may rise."""
         division = None
-        if self.quadrature.dense and kernel.varies and (self.quadrature.is_check or not bilinear):
+        if self.quadrature.dense and kernel.varies and searches:
             division = find_narrow(self.sampler, kernel, points, self.quadrature.graded)
         if division is not None:
             is_divided = np.bincount(division.rows, minlength=len(degrees)) > 0
@@ -189,7 +189,8 @@ class Assembler:
         """The table of an integral of the bilinear form."""
         points = self.points(integral.domain, integral.kernel, integral.order, bilinear=True)
         degrees = 2 * self._degrees(integral.domain)[points.items]
-        points, fitted = self._fit(integral.kernel, points, degrees, bilinear=True)
+        searches = self.quadrature.is_check and integral.order is None
+        points, fitted = self._fit(integral.kernel, points, degrees, searches)
         with collective(self.space.comm):
             values = np.empty((points.size, len(integral.kernel.outputs)))
             for rows, _, sampled in fitted:
@@ -202,7 +203,7 @@ class Assembler:
         for integral in integrals:
             points = self.points(integral.domain, integral.kernel, integral.order)
             degrees = self._degrees(integral.domain)[points.items]
-            _, fitted = self._fit(integral.kernel, points, degrees)
+            _, fitted = self._fit(integral.kernel, points, degrees, integral.order is None)
             with collective(space.comm):
                 for _, chunk, values in fitted:
                     table = Table(integral, chunk, values).struct(space)

@@ -47,6 +47,7 @@ def check(problem, u, matrix, atol, most):
         (1, 1e-6, 1e-5, 12_000),
     ],
 )
+@pytest.mark.cases(3)
 def test_outflow_layers(tensor, epsilon, atol, most, name):
     mesh, (x, y), matrix = mapped(tensor, -1, MAPS[name])
     u = (
@@ -59,6 +60,7 @@ def test_outflow_layers(tensor, epsilon, atol, most, name):
 
 @pytest.mark.parametrize("name", MAPS)
 @pytest.mark.parametrize(("tensor", "most"), [(0, 20_000), (1, 4_000)])
+@pytest.mark.cases(2)
 def test_a_singular_side(tensor, most, name):
     mesh, (x, _), matrix = mapped(tensor, 0, MAPS[name])
     u = (x**2 + 1e-40) ** 0.3
@@ -72,6 +74,7 @@ def test_kelloggs_checkerboard(tensor):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("name", ["plain", "sheared"])
+@pytest.mark.cases(1)
 def test_a_wall_layer_on_hexahedra(name):
     mesh, (x, y, z), matrix = mapped(1, 0, MAPS[name], 3)
     u = (1 - ufl.exp((x - 1) / 1e-5)) * ufl.cos(y + z)
@@ -85,6 +88,7 @@ def test_a_singular_edge_on_hexahedra():
 
 @pytest.mark.parametrize("name", ["plain", "turned"])
 @pytest.mark.parametrize(("tensor", "most"), [(0, 30_000), (1, 3_000)])
+@pytest.mark.cases(1)
 def test_a_goal_in_a_layer(tensor, most, name):
     """u = 1 − cosh(k x) / cosh k loses 2 k tanh k through the two walls."""
     mesh, _, matrix = mapped(tensor, -1, MAPS[name])

@@ -80,6 +80,7 @@ def test_the_adjoint_solution():
 
 @pytest.mark.parametrize("atol", [1e-1, 5e-2, pytest.param(3e-2, marks=pytest.mark.long)])
 @pytest.mark.parametrize("refinement", ["hanging", "conforming"])
+@pytest.mark.cases(2)
 def test_trust_at_a_discontinuity(atol, refinement):
     case = hp1_advection.create()
     result = adapt(case.problem, atol=atol, refinement=refinement)
@@ -88,6 +89,7 @@ def test_trust_at_a_discontinuity(atol, refinement):
 
 
 @pytest.mark.parametrize("atol", [3e-2, 1e-2, 3e-3, 1e-3])
+@pytest.mark.cases(2)
 def test_trust_at_kelloggs_singularity(atol):
     """u grows like r^0.1 on a checkerboard, and enrichment shows a 25th of the error."""
     g, rho, sigma, pi = 0.1, np.pi / 4, -14.92256510455152, np.pi
@@ -175,6 +177,7 @@ def test_trust_with_a_goal_over_a_region_that_cuts_cells(width, rtol):
         ("interval", 1.5, 1e-4),
     ],
 )
+@pytest.mark.cases(3)
 def test_trust_with_a_singular_source_inside_a_cell(cell, power, atol):
     mesh = unit(cell, 4)
     dim = mesh.topology.dim
@@ -187,6 +190,7 @@ def test_trust_with_a_singular_source_inside_a_cell(cell, power, atol):
 
 
 @pytest.mark.parametrize("atol", [1e-2, 1e-3, 1e-4])
+@pytest.mark.cases(2)
 def test_trust_with_a_coefficient_that_jumps_inside_cells(atol):
     mesh = unit("quadrilateral", 4)
     x = ufl.SpatialCoordinate(mesh)[0]

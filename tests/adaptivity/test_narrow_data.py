@@ -55,6 +55,7 @@ def test_bounds_hold_all_values_and_shrink_with_the_box():
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("bent", [False, True])
+@pytest.mark.cases(4)
 def test_a_narrow_weight_is_integrated(cell, bent):
     dim = DIMENSION[cell]
     mesh = curved(cell, 1, 2, lambda x: x + 0.2 * x * (1 - x)) if bent else unit(cell, 2)
@@ -64,6 +65,7 @@ def test_a_narrow_weight_is_integrated(cell, bent):
 
 
 @pytest.mark.parametrize("name", BUMPS)
+@pytest.mark.cases(3)
 def test_a_narrow_source_on_a_wide_one(name):
     mesh, c = unit("interval", 4), 0.3712
     x = ufl.SpatialCoordinate(mesh)[0]
@@ -100,6 +102,7 @@ def test_a_thin_barrier_in_a_coefficient():
     assert result.solution.l2_error(x + ufl.conditional(x > c, 1, 0)) < 2e-2
 
 
+@pytest.mark.long
 def test_a_narrow_source_beside_a_facet_in_a_graded_mesh():
     mesh = unit("quadrilateral", 2)
     system = hdg.systems.diffusion(mesh, source=1 + bump(mesh, [0.247, 0.003]))

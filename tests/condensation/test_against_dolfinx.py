@@ -24,6 +24,7 @@ def check(problem, degree):
     ("cell", "n", "degree"),
     [("triangle", 3, 2), ("quadrilateral", 3, 2), ("tetrahedron", 1, 2), ("hexahedron", 2, 1)],
 )
+@pytest.mark.cases(1)
 def test_convection_diffusion_with_every_condition(cell, n, degree):
     mesh = scrambled(cell, n, comm=SELF)
     x = ufl.SpatialCoordinate(mesh)

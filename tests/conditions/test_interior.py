@@ -25,6 +25,7 @@ def slabs(cell, n=2):
 
 
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.cases(2)
 def test_a_contact_resistance_between_two_slabs(cell):
     mesh, x, tags = slabs(cell)
     system, hp = hdg.systems.diffusion(mesh, {1: 2, 2: 5}), random_hp(mesh, 0, (1, 2))
@@ -120,6 +121,7 @@ def test_adapting_to_the_tip_of_a_crack():
     ["interval", "triangle", "quadrilateral", pytest.param("tetrahedron", marks=pytest.mark.long)],
 )
 @pytest.mark.parametrize("where", [(0.5, 0.5, 0.5), (0.5, 0.3, 0.2), (0.37, 0.58, 0.41)])
+@pytest.mark.cases(4)
 def test_adapting_to_a_point_source(cell, where):
     mesh, dim = unit(cell, 2), DIMENSION[cell]
     r = ufl.sqrt(

@@ -34,6 +34,7 @@ def all_around(dim, jumps=(0, 0, 0)):
 
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("n", [1, 2])
+@pytest.mark.cases(6)
 def test_a_gradient_across_a_unit_cell_whose_sides_are_refined_differently(cell, n):
     mesh, dim = unit(cell, n), DIMENSION[cell]
     hp = hdg.HpMesh(mesh, 1)
@@ -58,6 +59,7 @@ def test_a_gradient_across_a_unit_cell_whose_sides_are_refined_differently(cell,
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @pytest.mark.parametrize("kind", ["advection", "convection_diffusion", "forms"])
 @pytest.mark.parametrize("factor", [-1, 2])
+@pytest.mark.cases(5)
 def test_a_factor(cell, kind, factor):
     mesh = unit(cell, 3)
     x, y = ufl.SpatialCoordinate(mesh)
@@ -86,6 +88,7 @@ def test_a_quarter_of_a_free_ring(cell):
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.cases(2)
 def test_adapting_to_a_peak_on_a_periodic_side(cell, folder):
     mesh, dim = unit(cell, 2), DIMENSION[cell]
     waves = sum(ufl.cos(2 * np.pi * (x - 0.05)) - 1 for x in ufl.SpatialCoordinate(mesh))

@@ -38,6 +38,7 @@ def wedge(cell, n=2):
         ("tetrahedron", 0.3),
     ],
 )
+@pytest.mark.cases(2)
 def test_lames_tube(cell, nu):
     data, dim = wedge(cell, 4 - DIMENSION[cell]), DIMENSION[cell]
     x = ufl.as_vector([*list(ufl.SpatialCoordinate(data.mesh))[:2], 0][:dim])
@@ -58,6 +59,7 @@ def test_lames_tube(cell, nu):
 
 @pytest.mark.parametrize("component", ["normal", "tangential"])
 @pytest.mark.parametrize("forms", [False, True])
+@pytest.mark.cases(3)
 def test_one_part_of_u_on_a_curved_wall(component, forms):
     """The value's other part, and the traction's same part, are wrong on purpose."""
     data = wedge("triangle")

@@ -46,6 +46,7 @@ def test_published_errors(degree, n, errors, stabilization):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.cases(5)
 def test_diffusion_rates(cell, degree):
     errors = []
     for n in SIZES[DIMENSION[cell]]:
@@ -64,6 +65,7 @@ def test_diffusion_rates(cell, degree):
 
 @pytest.mark.parametrize("create", [exact.poisson, exact.convection_diffusion, exact.advection])
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.cases(4)
 def test_rates_with_hanging_nodes_and_mixed_degrees(cell, create):
     degree, errors = 2 if DIMENSION[cell] < 3 else 1, []
     for hp in hanging_family(cell, SIZES[DIMENSION[cell]], degree):

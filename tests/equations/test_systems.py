@@ -98,6 +98,7 @@ def cross_diffusion(mesh):
         (cross_diffusion, "triangle"),
     ],
 )
+@pytest.mark.cases(5)
 def test_rates(create, cell):
     """Upwinding guarantees p + ½ for a hyperbolic system; the others reach p + 1."""
     sizes, degree = ((8, 16), 2) if DIMENSION[cell] < 3 else ((2, 4), 2)
@@ -136,6 +137,7 @@ def scalar(mesh, mode):
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 @pytest.mark.parametrize("name", ["auto", "upwind", "elasticity", "maxwell", "acoustics"])
+@pytest.mark.cases(4)
 def test_presets_equal_general_systems(name, cell):
     mesh = scrambled(cell, 3 if cell == "triangle" else 1)
     create = {
@@ -228,7 +230,7 @@ def test_violated_assumptions():
         (hdg.OneField(mesh, [[[1, late], [0, 1]]] * 2, 1), "must be symmetric"),
         (hdg.TwoField(mesh, [[[late, 1], [1, 0]]] * 2, 1, num_sigma=1), "must be zero"),
         (hdg.TwoField(mesh, B, [[1 - late, 0], [0, 1]], num_sigma=1), "positive definite"),
-        (hdg.systems.elasticity(mesh, 1, 0.3 + 0.2 * late), "Poisson ratio"),
+        (hdg.systems.elasticity(mesh, 1, 0.3 + 0.3 * late), "Poisson ratio"),
     ]:
         with pytest.raises(ValueError, match=f"{text}.*{where}"):
             hdg.Problem(system).solve()

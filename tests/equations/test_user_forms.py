@@ -45,6 +45,7 @@ def boundary(mesh):
 
 
 @pytest.mark.parametrize(("cell", "n"), [("triangle", 3), ("tetrahedron", 1)])
+@pytest.mark.cases(1)
 def test_interior_penalty_equals_dolfinx(cell, n):
     mesh = scrambled(cell, n, comm=SELF)
     spaces, entity_map, a, L = interior_penalty(mesh, 3, exact.polynomial(mesh, 3), 3)
@@ -78,6 +79,7 @@ def test_stokes_equals_dolfinx():
     ("cell", "n", "viscosity"),
     [("triangle", 3, 1.0), ("triangle", 3, 1e-5), ("tetrahedron", 1, 1.0)],
 )
+@pytest.mark.cases(2)
 def test_stokes_velocity_is_divergence_free(cell, n, viscosity):
     mesh = scrambled(cell, n)
     source = viscosity * exact.vector(exact.smooth, mesh, mesh.topology.dim)

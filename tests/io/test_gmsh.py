@@ -49,6 +49,7 @@ def test_gmsh_with_overlapping_groups(version, spelling, folder):
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("version", ["2.2", "4.1"])
 @pytest.mark.parametrize("kind", ["triangle6", "quad8", "quad9", "tetra10", "hexahedron20"])
+@pytest.mark.cases(5)
 def test_second_order_cells_without_groups(version, kind, folder):
     """Gmsh's node orders, under a map that each of these cells holds exactly."""
     square = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
@@ -100,6 +101,7 @@ LATTICES = {
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("is_complete", [True, False])
 @pytest.mark.parametrize(("cell", "order", "code"), LATTICES)
+@pytest.mark.cases(4)
 def test_high_orders(cell, order, code, is_complete, folder):
     """Under a quadratic map, which the nodes on the edges alone determine."""
     lattice = np.array([list(map(int, word)) for word in LATTICES[cell, order, code].split()])

@@ -45,6 +45,7 @@ def sample(grid, name):
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("bent", [False, True])
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.cases(5)
 def test_vtk_shows_the_exact_fields(cell, bent, folder):
     dim = DIMENSION[cell]
     n = 2 if dim < 3 else 1

@@ -24,6 +24,7 @@ def pixels(axes):
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 @pytest.mark.parametrize("window", [None, [(0.6, 0.5), (0.6 + 2e-6, 0.5 + 1e-6)]])
+@pytest.mark.cases(5)
 def test_every_pixel_of_a_curved_mesh_has_its_value(cell, window):
     mesh = curved(cell, 1, 2, lambda x: x + 0.3 * np.eye(x.shape[1])[0] * x[:, 1:2] ** 2)
     u = ufl.SpatialCoordinate(mesh)[0] + 3 * ufl.SpatialCoordinate(mesh)[1]

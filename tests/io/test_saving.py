@@ -60,6 +60,7 @@ def rewritten(source, target, change):
 
 @pytest.mark.parallel(2, 3)
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.cases(2)
 def test_from_one_rank_count_to_another(cell, folder):
     n = 2 if DIMENSION[cell] < 3 else 1
     pairs = [solved(scrambled(cell, n, comm=comm)) for comm in (WORLD, SELF)]

@@ -57,6 +57,7 @@ def unwound(hp):
 @pytest.mark.parallel(2, 3)
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(("cell", "refinement"), KINDS)
+@pytest.mark.cases(8)
 def test_random_sequences(cell, refinement, seed):
     n = 1 if cell == "tetrahedron" else 2
     mesh, alone = (scrambled(cell, n, seed, comm) for comm in (WORLD, SELF))
@@ -114,6 +115,7 @@ def test_neighbours_split_in_conflicting_directions():
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("bent", [False, True])
 @pytest.mark.parametrize("cell", CELLS[1:])
+@pytest.mark.cases(3)
 def test_cells_a_million_times_longer_than_wide(cell, bent, folder):
     dim = DIMENSION[cell]
 

@@ -23,6 +23,7 @@ def between_walls(mesh, length):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.cases(3)
 def test_a_copy_of_a_refined_mesh_has_the_same_mortars(cell, seed):
     hp = hdg.HpMesh(scrambled(cell, 2, comm=SELF))
     rng = np.random.default_rng(seed)

@@ -43,6 +43,7 @@ def sequence(cell, refinement, seed, comm=WORLD):
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("seed", [0, 1, 2])
 @pytest.mark.parametrize(("cell", "refinement"), KINDS)
+@pytest.mark.cases(8)
 def test_random_sequences(cell, refinement, seed):
     hp = sequence(cell, refinement, seed)
     assert listing(hp) == pytest.approx(listing(sequence(cell, refinement, seed, SELF)), abs=1e-14)
@@ -85,6 +86,7 @@ def test_children_follow_a_curved_parent(cell, degree):
 
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize(("cell", "refinement"), KINDS[1:])
+@pytest.mark.cases(3)
 def test_going_on_in_plain_dolfinx(cell, refinement):
     mesh, dim = unit(cell, 2), DIMENSION[cell]
     u = exact.polynomial(mesh, 2)

@@ -27,6 +27,7 @@ def start(cell):
     ("cell", "refinement"),
     [pytest.param(*k, marks=[pytest.mark.long] * (k == ("tetrahedron", "hanging"))) for k in KINDS],
 )
+@pytest.mark.cases(3)
 def test_integrals_are_exact_on_any_other_mesh(cell, refinement):
     mesh = start(cell)
     problem, source = rough(mesh, 0, refinement)
@@ -65,6 +66,7 @@ def test_a_finer_mesh_reproduces_it(cell, refinement):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "hexahedron"])
+@pytest.mark.cases(2)
 def test_two_fields_as_coefficient_source_and_boundary_value(cell):
     """On a coarse mesh, a quadratic is reproduced only if every integral is exact."""
     mesh = start(cell)

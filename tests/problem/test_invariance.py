@@ -61,6 +61,7 @@ def solve(cell, seed, length=1.0, kappa=1.0, moved=False, renumbered=False, writ
         {"renumbered": True},
     ],
 )
+@pytest.mark.cases(9)
 def test_units_motion_and_numbering(change, seed):
     (values, outflow), (plain, _) = (
         solve(CELLS[seed], seed, written="function", **c) for c in (change, {})
@@ -71,6 +72,7 @@ def test_units_motion_and_numbering(change, seed):
 
 @pytest.mark.parametrize("seed", range(len(CELLS)))
 @pytest.mark.parametrize("written", ["ufl", "callable"])
+@pytest.mark.cases(4)
 def test_the_way_the_data_are_written(written, seed):
     (values, outflow), (plain, _) = (
         solve(CELLS[seed], seed, written=w) for w in (written, "function")

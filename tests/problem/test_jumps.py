@@ -16,6 +16,7 @@ def halves(mesh, left, right):
 
 
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.cases(3)
 def test_what_flows_in_flows_out_at_any_jump_of_the_speed(cell):
     mesh = unit(cell, 2)
     beyond, hp = fem.Constant(mesh, 1.0), random_hp(mesh, 1, (1, 2))
@@ -60,6 +61,7 @@ def test_flows_that_collide_get_a_warning(beyond):
 
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("degree", [0, 2])
+@pytest.mark.cases(6)
 def test_pixels_are_looked_up_inside_the_cells(cell, degree):
     mesh, dim = unit(cell, 3), DIMENSION[cell]
     image = np.random.default_rng(0).uniform(1, 9, (3,) * dim)

@@ -23,6 +23,7 @@ MG = {"pc_type": "mg", "ksp_rtol": 1e-10}
 @pytest.mark.parametrize(
     ("cell", "n"), [("interval", 2), ("triangle", 1), ("quadrilateral", 5), ("tetrahedron", 2)]
 )
+@pytest.mark.cases(1)
 def test_the_number_of_ranks_does_not_matter(cell, n):
     """On the smallest meshes a rank owns no cells."""
     found = []
@@ -87,6 +88,7 @@ def test_solvers_agree(options):
 @pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "hexahedron"])
 @pytest.mark.parametrize("create", [exact.poisson, exact.convection_diffusion, exact.advection])
 @pytest.mark.parallel(3, 4)
+@pytest.mark.cases(5)
 def test_the_frontal_solver_agrees_with_mumps(create, cell):
     mesh = scrambled(cell, 2 if cell == "hexahedron" else 5)
     hp, found = random_hp(mesh, 1, (1, 3), 2), []
