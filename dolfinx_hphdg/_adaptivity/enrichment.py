@@ -134,19 +134,38 @@ class Enrichment:
 
     @cached_property
     def goal_quadrature(self) -> Array:
-        """What the enriched space's quadrature alone adds to the goal, by cell."""
+        """What the enriched space's quadrature alone adds to the goal, by cell.
+
+        A flux's stabilisation stays that of the current degrees, as in `contributions`.
+        """
         if self.goal is None:
             return np.zeros(self.forest.num_cells)
+        load, constants = self.goal_load, self.goal_constants
+        if any(integral.has_degree for integral in self.goal.integrals):
+            assembler = self.fine.assembler_with(self.current.space.degrees)
+            load, constants = self.goal.load(assembler), self.goal.constants(assembler)
+        own, own_constants = self._current_goal
+        return self.injected.product(load - own, self._sum_with_mortars) + constants - own_constants
+
+    @cached_property
+    def _current_goal(self) -> tuple[Array, Array]:
+        assert self.goal is not None
         assembler = self.current.assembler()
-        own = self.space.inject(self.current.space, self.goal.load(assembler))
-        constants = self.goal_constants - self.goal.constants(assembler)
-        return self.injected.product(self.goal_load - own, self._sum_with_mortars) + constants
+        load = self.space.inject(self.current.space, self.goal.load(assembler))
+        return load, self.goal.constants(assembler)
 
     @cached_property
     def goal_constants(self) -> Array:
         """See `Goal`."""
         assert self.goal is not None
         return self.goal.constants(self.fine.assembler)
+
+    def goal_values(self) -> tuple[float, float]:
+        """Those of the current and of the enriched solution."""
+        total, (load, constants) = self.space.total, self._current_goal
+        current = self.injected.product(load, total) + total(constants)
+        enriched = self.enriched.split.product(self.goal_load, total) + total(self.goal_constants)
+        return float(current), float(enriched)
 
     def _sum_with_mortars(self, products: Array) -> Array:
         """Sum the entries of a load by cell. A mortar's go equally to its cells."""

@@ -87,17 +87,12 @@ class Estimator:
             enrichment.space,
         )
         comm, injected = space.comm, enrichment.injected
-        sums = [
-            np.abs(contributions).sum(),
-            np.sum(contributions**2),
-            enrichment.goal_quadrature.sum(),
-        ]
-        d, squares, of_quadrature = all_reduce(comm, sums).tolist()
-        constant = space.total(enrichment.goal_constants)
-        goal_value = float(injected.product(load, space.total)) + constant - of_quadrature
-        signed = float(enrichment.enriched.split.product(load, space.total)) + constant - goal_value
+        d, squares = all_reduce(
+            comm, [np.abs(contributions).sum(), np.sum(contributions**2)]
+        ).tolist()
+        goal_value, best = enrichment.goal_values()
         gross = space.total(np.abs(load * injected.rest)) + abs(goal_value)
-        best, round_off = goal_value + signed, 64 * EPSILON * gross
+        signed, round_off = best - goal_value, 64 * EPSILON * gross
         factors = [abs(best - J_k) / (d_k - d) for d_k, J_k in self._contracted(d)]
         value = max(abs(signed), np.sqrt(squares), max([0, *factors]) * d, round_off)
         doubt = abs(signed) + all_reduce(comm, survey.afar.sum())

@@ -12,7 +12,7 @@ from .._kernels import TERM
 from .expansion import Expansion, Terms, multiply
 from .kernel import Kernel
 from .layout import Layout
-from .symbols import Expr
+from .symbols import CellDegree, Expr
 
 _GAUSSIAN = ("none", "default", "gauss_jacobi", "xiao_gimbutas")  # They differ only in their error.
 
@@ -48,6 +48,11 @@ class Integral:
     terms: Array
     kernel: Kernel
     order: int | None = None
+
+    @property
+    def has_degree(self) -> bool:
+        """Whether it depends on the cells' degrees, as a stabilisation can."""
+        return any(isinstance(i.source, CellDegree) for i in self.kernel.all_inputs)
 
     def with_terms(self, terms: Array) -> "Integral":
         """With other terms, sorted so that the kernels can reuse what they have in common."""

@@ -8,9 +8,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import AssumptionWarning, SolverError, UnbalancedPieceError, point_text, warn
 from .._base.parallel import anywhere, collective
-from .._compiler.integrals import Integral
 from .._compiler.kernel import unpack
-from .._compiler.symbols import CellDegree
 from .._condensation.assembler import Assembler, Quadrature, Table
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
@@ -117,15 +115,19 @@ class Discretization:
         np.copyto(result[traces], self.boundary_values[traces], where=self.operator.fixed)
         return result
 
-    def _with_data_of(self, degrees: Array) -> tuple[Array, LocalOperator]:
+    def assembler_with(self, degrees: Array) -> Assembler:
+        """One that has other degrees for `CellDegree`."""
         sampler = Sampler(self.space.forest, degrees, self.formulation.regions)
-        assembler, load = Assembler(self.space, sampler, self.model.quadrature), self.load
-        if linear := list(filter(_has_degree, self.formulation.linear)):
+        return Assembler(self.space, sampler, self.model.quadrature)
+
+    def _with_data_of(self, degrees: Array) -> tuple[Array, LocalOperator]:
+        assembler, load = self.assembler_with(degrees), self.load
+        if linear := [i for i in self.formulation.linear if i.has_degree]:
             load = load - self.assembler.load(linear) + assembler.load(linear)
         tables = self.operator.local.tables
-        if not any(_has_degree(table.integral) for table in tables):
+        if not any(table.integral.has_degree for table in tables):
             return load, self.operator.local
-        tables = [assembler.table(t.integral) if _has_degree(t.integral) else t for t in tables]
+        tables = [assembler.table(t.integral) if t.integral.has_degree else t for t in tables]
         return load, LocalOperator(self.space, tables, self.formulation.structure)
 
     def _right_side(self, assembler: Assembler) -> tuple[Array, Array, Array]:
@@ -184,10 +186,6 @@ class Discretization:
                     f"{sizes[border.pieces.cells[cell]]:.1e} of their size. Correct the data, or "
                     "add a Dirichlet or Robin condition."
                 )
-
-
-def _has_degree(integral: Integral) -> bool:
-    return any(isinstance(i.source, CellDegree) for i in integral.kernel.all_inputs)
 
 
 def _deferred(formulation: Formulation, assembler: Assembler) -> LocalOperator | None:

@@ -48,6 +48,7 @@ def floating(mesh):
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
 @pytest.mark.parametrize("create", [two_fields, one_field, point_in_a_solid, floating])
+@pytest.mark.cases(5)
 def test_the_adjoint_estimate_is_what_enrichment_adds(create, cell):
     mesh = scrambled(cell, 1 if cell == "tetrahedron" else 3)
     problem, goal = create(mesh)
@@ -156,6 +157,7 @@ def test_trust_with_a_layer_that_the_mesh_cannot_see(atol, by_reaction):
 
 
 @pytest.mark.parametrize(("width", "rtol"), [(0.1, 1e-3), (0.013, 1e-2)])
+@pytest.mark.cases(1)
 def test_trust_with_a_goal_over_a_region_that_cuts_cells(width, rtol):
     mesh = unit("triangle", 2)
     x, y = ufl.SpatialCoordinate(mesh)
