@@ -106,7 +106,8 @@ def load(key: str, outputs: Sequence[Expr], used: Sequence[int]) -> Any:
 
 def _opens(key: str, library: Path) -> bool:
     with suppress(OSError):
-        _loaded[key] = ffi.dlopen(str(library))
+        if library.is_file():  # CFFI would search the system for a missing one, which is slow.
+            _loaded[key] = ffi.dlopen(str(library))
     return key in _loaded
 
 

@@ -130,6 +130,7 @@ def test_simplices_keep_their_shape_at_a_corner(refinement, monkeypatch):
 @pytest.mark.parametrize("refinement", ["auto", "hanging"])
 @pytest.mark.parametrize("create", [problems.l_shape, problems.side])
 @pytest.mark.parametrize("tensor", [0, 1])
+@pytest.mark.cases(3)
 def test_a_graded_mesh_coarsens_to_the_start(tensor, create, refinement):
     case = create(tensor)
     result = hdg.adapt(

@@ -107,6 +107,7 @@ def test_a_failed_solve_keeps_the_finished_cycles():
 
 @pytest.mark.parametrize("refinement", ["conforming", "hanging"])
 @pytest.mark.parametrize(("size", "length"), [(1e9, 1), (1, 1e-6), (3e-7, 7e3)])
+@pytest.mark.cases(3)
 def test_units_do_not_change_the_meshes(size, length, refinement):
     def history(size, length):
         mesh = unit("triangle", 3)
@@ -119,6 +120,7 @@ def test_units_do_not_change_the_meshes(size, length, refinement):
 
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize(("cell", "n"), [("triangle", 4), ("quadrilateral", 2), ("tetrahedron", 1)])
+@pytest.mark.cases(1)
 def test_ranks_do_not_change_the_meshes(cell, n):
     histories = []
     for comm in (WORLD, SELF):

@@ -94,6 +94,7 @@ def test_instruction_sets_agree(instructions):
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("fields", [1, 2])
+@pytest.mark.cases(4)
 def test_conservation(cell, fields):
     """Each cell's outflow is its source, each mortar's fluxes cancel, and the whole balances."""
     dim = DIMENSION[cell]

@@ -110,6 +110,19 @@ def test_the_conductivity_of_a_checkerboard():
     assert result.history[-1].goal_value == pytest.approx(np.sqrt(10), rel=2e-4)
 
 
+def test_adapting_to_the_flux_through_a_side_with_a_jump():
+    mesh = unit("triangle", 2)
+    x, y = ufl.SpatialCoordinate(mesh)
+    u = x + ufl.sin(2 * np.pi * x) * ufl.exp(ufl.sin(2 * np.pi * y))
+    system = hdg.systems.diffusion(mesh, 1, -ufl.div(ufl.grad(u)))
+    problem = hdg.Problem(system, all_around(2, (1, 0)), facet_tags=side_tags(mesh))
+    result = hdg.adapt(
+        problem, 1e-8, goal=system.flux * problem.ds(2), max_dofs=3000, progress=False
+    )
+    assert result.converged
+    assert result.history[-1].goal_value == pytest.approx(-1 - 2 * np.pi * np.i0(1), abs=2e-8)
+
+
 def test_one_relation_for_two_sides():
     mesh = unit("triangle", 3)
     x, y = ufl.SpatialCoordinate(mesh)

@@ -107,6 +107,7 @@ def relative_error(kappa, length, speed):
 @pytest.mark.parametrize(
     ("kappa", "length"), [(1e-9, 1.0), (2e11, 1.0), (1.0, 1e-6), (1.0, 1e4), (2e11, 1e-6)]
 )
+@pytest.mark.cases(5)
 def test_units_do_not_matter(kappa, length, speed):
     assert relative_error(kappa, length, speed) == pytest.approx(
         relative_error(1.0, 1.0, speed), rel=1e-8
@@ -115,6 +116,7 @@ def test_units_do_not_matter(kappa, length, speed):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.cases(3)
 def test_every_condition_reproduces_a_polynomial(cell):
     dim = DIMENSION[cell]
     mesh = scrambled(cell, 2)

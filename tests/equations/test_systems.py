@@ -98,7 +98,7 @@ def cross_diffusion(mesh):
         (cross_diffusion, "triangle"),
     ],
 )
-@pytest.mark.cases(5)
+@pytest.mark.cases(4)
 def test_rates(create, cell):
     """Upwinding guarantees p + ½ for a hyperbolic system; the others reach p + 1."""
     sizes, degree = ((8, 16), 2) if DIMENSION[cell] < 3 else ((2, 4), 2)

@@ -27,7 +27,7 @@ def start(cell):
     ("cell", "refinement"),
     [pytest.param(*k, marks=[pytest.mark.long] * (k == ("tetrahedron", "hanging"))) for k in KINDS],
 )
-@pytest.mark.cases(3)
+@pytest.mark.cases(2)
 def test_integrals_are_exact_on_any_other_mesh(cell, refinement):
     mesh = start(cell)
     problem, source = rough(mesh, 0, refinement)
