@@ -49,7 +49,10 @@ def theirs(*arguments):
 
 def best(*contenders, rounds=None):
     """The least of each figure, over rounds in which the contenders take turns."""
-    runs = [[contender() for contender in contenders] for _ in range(rounds or ARGS.rounds)]
+    return least([[contender() for contender in contenders] for _ in range(rounds or ARGS.rounds)])
+
+
+def least(runs):
     return [{key: min(r[key] for r in own) for key in own[0]} for own in zip(*runs, strict=True)]
 
 
@@ -99,17 +102,15 @@ def races():
 def poisson():
     for case in CASES + TENSOR_CASES:
         solver = ngsolve_solver(case[0])
-        one, two, mixed, primal = best(
-            ours(*case),
-            ours(*case, ranks=2),
-            theirs(*case, *solver),
-            theirs(*case, *solver, "--form", "primal"),
-        )
+        rounds = [(ours(*case)(), theirs(*case, *solver)()) for _ in range(ARGS.rounds)]
+        one, mixed = least(rounds)
+        two, primal = ours(*case, ranks=2)(), theirs(*case, *solver, "--form", "primal")()
         yield (
             name(*case),
             f"{one['assembly']:.2f} / {one['total']:.2f}",
             f"{mixed['assembly']:.2f} / {mixed['total']:.2f}",
             ratio(mixed, one),
+            ", ".join(ratio(other, own) for own, other in rounds),
             ratio(mixed, one, "assembly"),
             ratio(primal, one),
             f"{one['megabytes'] / mixed['megabytes']:.2f}",
@@ -194,7 +195,8 @@ TABLES = {
     ),
     poisson: (
         "Poisson beside NGSolve",
-        "Case | Assembly / total, s | NGSolve, s | Total, times faster | Assembly, times faster | "
+        "Case | Assembly / total, s | NGSolve, s | Total, times faster | In each round | "
+        "Assembly, times faster | "
         "Times faster than primal | Memory ratio | Error ratio | Speed-up on 2 ranks",
     ),
     other_data: (
