@@ -145,7 +145,9 @@ class Enrichment:
             assembler = self.fine.assembler_with(self.current.space.degrees)
             load, constants = self.goal.load(assembler), self.goal.constants(assembler)
         own, own_constants = self._current_goal
-        return self.injected.product(load - own, self._sum_with_mortars) + constants - own_constants
+        # Two products, since each must see the terms that cancel on a level.
+        finer, coarser = (self.injected.product(x, self._sum_with_mortars) for x in (load, own))
+        return finer - coarser + constants - own_constants
 
     @cached_property
     def _current_goal(self) -> tuple[Array, Array]:
