@@ -6,6 +6,8 @@ from ._base import environment as _environment  # noqa: F401
 from . import systems
 from ._api.adapt import adapt
 from ._api.curve_mesh import curve_mesh
+from ._api.evolution import Evolution, Snapshot, TimeStep
+from ._api.evolve import evolve
 from ._api.hp_mesh import HpMesh
 from ._api.indicators import AdjointIndicator, Indicator, JumpIndicator
 from ._api.problem import Problem
@@ -38,6 +40,7 @@ __all__ = [
     "Cycle",
     "Dirichlet",
     "Dolejsi",
+    "Evolution",
     "HOnly",
     "HpMesh",
     "Indicator",
@@ -53,15 +56,18 @@ __all__ = [
     "Problem",
     "Result",
     "Robin",
+    "Snapshot",
     "Solution",
     "SolverError",
     "SolverWarning",
     "Step",
     "Strategy",
+    "TimeStep",
     "TotalFlux",
     "TwoField",
     "adapt",
     "curve_mesh",
+    "evolve",
     "read_mesh",
     "systems",
 ]

@@ -77,7 +77,7 @@ def acoustics(
 ) -> OneField:
     """Damped acoustics: s p / (ρc²) + div v = f_p and s ρ v + ∇p = f_v, with s the damping.
 
-    u is (p, v) and the source is (f_p, f_v). With s = 1 / Δt this is an implicit time step. The
-    default boundary lets waves out.
+    u is (p, v) and the source is (f_p, f_v). The default boundary lets waves out. In `evolve`
+    the damping may be 0.
     """
     return _wrap(OneField, _presets.acoustics(mesh, damping, sound_speed, density, source))

@@ -25,10 +25,12 @@ SECTIONS = {
     "Problems and solutions": ["Problem", "CellDegree", "Solution", "PointValue"],
     "Meshes": ["HpMesh", "read_mesh", "curve_mesh"],
     "Adaptation": ["adapt", "Result", "Cycle", "Step", "Indicator", "Strategy"],
+    "Time": ["evolve", "Evolution", "TimeStep", "Snapshot"],
     "Indicators and strategies": ["JumpIndicator", "AdjointIndicator", "Dolejsi", "HOnly", "POnly"],
     "Errors and warnings": ["SolverError", "SolverWarning", "AssumptionWarning"],
 }
 NOT_CONSTRUCTED = {"Solution", "Result", "Cycle", "Step", "Indicator", "Strategy"}
+NOT_CONSTRUCTED |= set(SECTIONS["Time"])
 
 
 def signature(function: Any) -> str:

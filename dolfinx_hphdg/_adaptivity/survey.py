@@ -54,9 +54,11 @@ class Survey:
     is_cut: Array | None = None
 
     @staticmethod
-    def of_solution(approximation: Approximation, trend: Trend) -> "Survey":
+    def of_solution(
+        approximation: Approximation, trend: Trend, tails: Tails | None = None
+    ) -> "Survey":
         """A guess from the tails alone. It is good for steering, and never for stopping."""
-        tails = Tails.of(approximation, trend.angles)
+        tails = tails or Tails.of(approximation, trend.angles)
         ratios = layer_ratios(approximation)
         own, layers = _with_layers(approximation, tails, layer_errors(approximation), ratios)
         return Survey(approximation, trend, tails, own, 0 * own, layers, ratios)

@@ -12,6 +12,7 @@ from .._adaptivity.limits import Limits
 from .._adaptivity.loop import Finished, Loop
 from .._base.parallel import all_reduce, collective
 from .._condensation.space import Space
+from .._mesh.forest import Forest
 from .._mesh.refinement import is_conforming
 from .._mesh.validation import check_degrees
 from .._problem.goals import Goal
@@ -77,31 +78,14 @@ def adapt(
         raise ValueError(
             "Name an accuracy with atol or rtol, or a limit with max_dofs or max_cycles."
         )
-    for name, function in (
-        ("indicator", indicator),
-        ("strategy", strategy),
-        ("callback", callback),
-    ):
-        if function is not None and (not callable(function) or isinstance(function, type)):
-            raise TypeError(f"{name} must be a function or a callable instance, not {function!r}.")
+    check_callables(indicator=indicator, strategy=strategy, callback=callback)
     model = unwrap(problem)
     if degree is None and hp_mesh is None:
-        degree = max(
-            _first_degree(problem, max_degree, max_dofs)
-            if indicator is None and strategy is None
-            else 2,
-            -int(model.formulation.layout.offsets.min()),
-        )
+        is_default = indicator is None and strategy is None
+        degree = first_degree(problem, max_degree if is_default else 2, max_dofs)
     forest, degrees = starting_cells(problem, degree, hp_mesh)
     is_conforming(forest, refinement)
-    limits = Limits(
-        atol,
-        rtol,
-        _DEFAULT_MAX_DOFS if max_dofs is None else max_dofs,
-        _DEFAULT_MAX_CYCLES if max_cycles is None else max_cycles,
-        _DEFAULT_MAX_DEGREE.get(forest.cell.name, 12) if max_degree is None else max_degree,
-    )
-    check_degrees(forest.cell, limits.degree, 0)
+    limits = limits_of(forest, atol, rtol, max_dofs, max_cycles, max_degree)
     if indicator is None and isinstance(strategy, Dolejsi):
         indicator = AdjointIndicator()
     record = _Record(callback, progress)
@@ -123,7 +107,34 @@ def adapt(
         raise
 
 
-def _first_degree(problem: Problem, max_degree: int | None, dofs: int | None) -> int:
+def check_callables(**functions: Any) -> None:
+    """Refuse arguments that should be functions or None."""
+    for name, function in functions.items():
+        if function is not None and (not callable(function) or isinstance(function, type)):
+            raise TypeError(f"{name} must be a function or a callable instance, not {function!r}.")
+
+
+def limits_of(
+    forest: Forest,
+    atol: float | None,
+    rtol: float | None,
+    max_dofs: int | None,
+    max_cycles: int | None = None,
+    max_degree: int | None = None,
+) -> Limits:
+    """A user's, checked and with the defaults."""
+    limits = Limits(
+        atol,
+        rtol,
+        _DEFAULT_MAX_DOFS if max_dofs is None else max_dofs,
+        _DEFAULT_MAX_CYCLES if max_cycles is None else max_cycles,
+        _DEFAULT_MAX_DEGREE.get(forest.cell.name, 12) if max_degree is None else max_degree,
+    )
+    check_degrees(forest.cell, limits.degree, 0)
+    return limits
+
+
+def first_degree(problem: Problem, max_degree: int | None, dofs: int | None) -> int:
     """The least at which a cell's modes tell what it needs, unless the mesh is too large."""
     forest, degrees = starting_cells(problem, 0, None)
     most = _FIRST_DEGREE[forest.cell.dim]
@@ -134,7 +145,7 @@ def _first_degree(problem: Problem, max_degree: int | None, dofs: int | None) ->
     for degree in range(most, max(2, -int(layout.offsets.min())), -1):
         if Space.of(forest, degrees + degree, layout).num_dofs <= room:
             return degree
-    return min(most, 2)
+    return max(min(most, 2), -int(layout.offsets.min()))
 
 
 class _Record:

@@ -1,7 +1,7 @@
 """What `adapt` returns."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from .._adaptivity.loop import Finished
 from .._condensation.piecewise import Piecewise
-from .._io import pictures
+from .._io import panels, pictures
 from .._io.subject import View
 from .solution import Solution, picture
 from .wrapping import Wrapper
@@ -96,6 +96,7 @@ class Result(Wrapper[Outcome]):
         """As `Solution.plot`, with the convergence history."""
         sizes = [cycle.num_dofs for cycle in self.history]
         label = "estimate" if self.signed_estimate is None else "estimate for the goal"
-        history = (label, sizes, [cycle.estimate for cycle in self.history])
+        errors = [cycle.estimate for cycle in self.history]
+        history = partial(panels.history_curve, history=(label, sizes, errors))
         view = View(plane, window, line, deform)
         return pictures.draw(path, *picture(self.solution, "u", exact, component, view), history)

@@ -28,7 +28,7 @@ from .wrapping import Wrapper, unwrap, wrap
 
 
 class Solution(Wrapper[Approximation]):
-    """A discrete solution, from `Problem.solve`, `Problem.load` or `adapt`.
+    """A discrete solution, from `Problem.solve`, `Problem.load`, `adapt` or `evolve`.
 
     Everything but the plain attributes is collective, including the first use of a property.
     A `field` is "u", "sigma", or the position of a field in `fields`.
@@ -38,6 +38,7 @@ class Solution(Wrapper[Approximation]):
         num_dofs: The number of trace unknowns on all mortars, boundary included.
         iterations: Those of the trace solver; 1 for the direct solver.
         timings: The seconds of the slowest rank for "condense", "solve" and "recover".
+        time: That at which a solution from `evolve` holds; otherwise None.
     """
 
     def _hold(self, inner: Approximation) -> None:
@@ -47,6 +48,7 @@ class Solution(Wrapper[Approximation]):
         self.num_dofs: int = inner.space.num_dofs
         self.iterations: int = inner.iterations
         self.timings: dict[str, float] = dict(inner.timings)
+        self.time: float | None = inner.time
 
     @property
     def u(self) -> fem.Function:
@@ -129,12 +131,16 @@ class Solution(Wrapper[Approximation]):
         """Write one file for `Problem.load` or `HpMesh.load`. A failure spares an earlier one."""
         storage.save(self._inner, Path(path))
 
-    def write(self, path: str | PathLike, step: int | None = None) -> None:
+    def write(
+        self, path: str | PathLike, step: int | None = None, *, time: float | None = None
+    ) -> None:
         """Write the exact fields, with degrees, indicators and tags, for ParaView.
 
         Args:
             path: A ``.vtu`` file, or a ``.pvd`` file for a series.
-            step: The number in the series. Entries with lower numbers stay in it.
+            step: The number in the series. Entries with lower numbers stay in it. With a time, the
+                default is the number after those of earlier times.
+            time: The time that the series shows. The default is this solution's, or else `step`.
         """
         inner = self._inner
         data = {"degree": inner.space.degrees}
@@ -145,7 +151,7 @@ class Solution(Wrapper[Approximation]):
                 np.where(tags.values == UNTAGGED, -1, tags.values)
             )
         fields = {self._name(k): inner.piecewise(p) for k, p in enumerate(self._cell_fields)}
-        vtk.write(path, inner.forest, fields, data, step)
+        vtk.write(path, inner.forest, fields, data, step, self.time if time is None else time)
 
     def plot(
         self,

@@ -27,6 +27,7 @@ class Kernel:
         data_degree: The highest degree of a ``fem.Function`` among the inputs.
         all_inputs: `inputs`, and those of the `Pointwise` ones' operands.
         carried: The `Carried` fields among them.
+        sources: Those of `inputs`, and of all operands' inputs.
     """
 
     def __init__(self, expansion: Expansion, outputs: Sequence[Expr], name: str) -> None:
@@ -58,6 +59,7 @@ class Kernel:
                 )
         sources = dict.fromkeys(i.source for i in self.all_inputs)
         self.carried = [source for source in sources if isinstance(source, Carried)]
+        self.sources: set[Any] = set(sources).union(*(k.sources for k in self.operands.values()))
 
     def __call__(self, count: int, inputs: Sequence[Any]) -> Array:
         """The values as [point][column]. An input is a number or has one value for each point."""

@@ -60,15 +60,32 @@ class LocalOperator:
             "smallest_pivot": smallest_pivot,
         }
 
-    def keep_factors(self) -> None:
-        """From now on keep the factors of the largest cells, because more solves will follow."""
+    @property
+    def _is_plain(self) -> bool:
+        """Whether all coefficients are constant on each cell."""
+        return all(t.points.size == len(t.points.items) for t in self.tables)
+
+    def keep_factors(self, for_long: bool = False) -> None:
+        """From now on keep the factors of the largest cells, because more solves will follow.
+
+        If they are needed `for_long`, those of small cells pay too.
+        """
         counts = np.diff(self.space.cell_offset)
         is_little = np.sum(counts.astype(float) ** 2) < _LITTLE
-        # Stored products make such a cell faster than fresh memory comes.
-        is_plain = all(t.points.size == len(t.points.items) for t in self.tables)
-        if is_plain and self._members["can_fold"] and not is_little:
-            return
-        large = np.flatnonzero(counts >= (_WORTH_KEEPING_LITTLE if is_little else _WORTH_KEEPING))
+        if for_long:
+            self._keep(np.arange(len(counts)))
+        # Stored products make a plain cell faster than fresh memory comes.
+        elif is_little or not (self._is_plain and self._members["can_fold"]):
+            least = _WORTH_KEEPING_LITTLE if is_little else _WORTH_KEEPING
+            self._keep(np.flatnonzero(counts >= least))
+
+    def keep_matrices(self) -> None:
+        """For an operator that is only applied, keep the matrices that need quadrature."""
+        if not self._is_plain:
+            self._members["is_applied"] = True
+            self._keep(np.arange(len(self.space.degrees)))
+
+    def _keep(self, large: Array) -> None:
         if "store" in self._members or len(large) == 0:
             return
         sizes = np.empty(len(self.space.degrees), dtype=np.int64)

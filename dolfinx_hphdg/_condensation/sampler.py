@@ -59,6 +59,15 @@ class Sampler:
             values |= self.remember(kernel.operands.values())
         return values
 
+    def forget(self, kernel: Kernel, changed: set[Any]) -> None:
+        """Have a kernel's next use read some sources again, and what is computed from them."""
+        for source in changed & kernel.sources:
+            self._prepared.pop(source, None)
+        for source, inner in kernel.operands.items():
+            if changed & inner.sources:
+                self._prepared.pop(source, None)
+                self.forget(inner, changed)
+
     def prepare(self, kernel: Kernel) -> None:
         """Do all the communication that a kernel's inputs need."""
         for inner in kernel.operands.values():

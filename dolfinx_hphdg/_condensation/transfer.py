@@ -18,8 +18,11 @@ def to_children(cell: Cell, link: Lineage, coefficients: Array) -> Array:
     return restricted(cell, link.frames, link.fetch(widened(coefficients, modes)))
 
 
-def restricted(cell: Cell, frames: Array, result: Array) -> Array:
-    """Replace each polynomial [row][component][mode] by its part in a child with this frame."""
+def restricted(cell: Cell, frames: Array, result: Array, transposed: bool = False) -> Array:
+    """Replace each polynomial [row][component][mode] by its part in a child with this frame.
+
+    The transpose gives a child's moments in its parent, per unit of the child's fraction.
+    """
     degree = next(p for p in range(result.shape[2]) if cell.num_modes(p) == result.shape[2])
     moved = np.flatnonzero(np.any(frames != frames_of(cell, cell.vertices), axis=(1, 2)))
     # The entries of a frame are halves from -1 to 1, so a few patterns serve all cells.
@@ -29,7 +32,7 @@ def restricted(cell: Cell, frames: Array, result: Array) -> Array:
     for k in distinct(pattern):
         cells = moved[pattern == k]
         matrix = _restriction(cell, degree, tuple(entries[first[k]]))
-        result[cells] = np.tensordot(result[cells], matrix, 1)
+        result[cells] = np.tensordot(result[cells], matrix.T if transposed else matrix, 1)
     return result
 
 

@@ -23,12 +23,14 @@ class Assumption:
         statement: What must hold, for the message.
         fails: Takes one array [point, ...] for each operand; says at which points it does not.
         fatal: Whether a violation makes the problem meaningless, or only voids the guarantee.
+        is_steady: Whether it is needed only without a time derivative.
     """
 
     statement: str
     fails: Callable[..., Array]
     operands: list[Expr]
     fatal: bool = True
+    is_steady: bool = False
 
     def message(self, x: Array) -> str:
         """What to tell the user about a violation at the point x."""

@@ -75,6 +75,7 @@ class Coefficients:
             negative,
             [sum(slopes, G + G.T), ufl.as_vector(scale)],
             fatal=False,
+            is_steady=True,
         )
 
 

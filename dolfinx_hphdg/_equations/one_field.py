@@ -82,6 +82,7 @@ def one_field(
     assumptions: list[Assumption] | None = None,
     upwind: Expr | None = None,
     pin: Expr | None = None,
+    capacity: Expr = 1,
 ) -> OneFieldSystem:
     """Build the system. A preset gives in closed form what is otherwise computed point by point."""
     mesh, size, A = coefficients.mesh, coefficients.size, coefficients.normal_A
@@ -117,6 +118,7 @@ def one_field(
         coefficients=coefficients,
         balanced=flux,
         upwind=upwind,
+        capacity=capacity,
     )
 
 

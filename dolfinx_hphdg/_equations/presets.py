@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from .._compiler.layout import number_entries
 from .._compiler.symbols import DomainLength, Expr, Number, Shape, modulus
 from .._mesh.validation import check_mesh
-from .assumptions import Assumption, not_positive
+from .assumptions import Assumption, negative, not_positive
 from .data import as_coefficient, as_data, block, entries, fit
 from .friedrichs import Coefficients
 from .one_field import OneFieldSystem, one_field
@@ -184,7 +184,7 @@ def maxwell(mesh: Mesh, permeability: Any, conductivity: Any, source: Any) -> Tw
     known = ClosedForms(
         assumptions=[
             _positive("permeability", mu),
-            Assumption(statement, not_positive, [ufl.inner(c, c)]),
+            Assumption(statement, not_positive, [ufl.inner(c, c)], is_steady=True),
             coefficients.positivity(range(count, count + dim)),
         ],
         godunov=lambda length: reluctivity / length * (ufl.Identity(dim) - normal),
@@ -200,16 +200,22 @@ def acoustics(
     """s p / (ρc²) + div v = f_p and s ρ v + ∇p = f_v, for z = (p, v)"""
     dim = check_mesh(mesh).dim
     given = {"damping": damping, "sound speed": sound_speed, "density": density}
-    data = {name: as_coefficient(mesh, value, f"the {name}", ()) for name, value in given.items()}
-    s, c, rho = data.values()
+    s, c, rho = (as_coefficient(mesh, value, f"the {name}", ()) for name, value in given.items())
     softness = _inverse(rho, "density") * _inverse(c, "sound speed") ** 2
     A = [_blocks([[0, axis.T], [axis, 0]], [1, dim]) for axis in np.eye(dim, dtype=int)[:, :, None]]
     G = _blocks([[s * softness, 0], [0, s * rho]], [1, dim])
+    assumptions = [
+        Assumption("The damping must not be negative", negative, [s]),
+        Assumption("Without `evolve`, the damping must be positive", not_positive, [s], True, True),
+        _positive("sound speed", c),
+        _positive("density", rho),
+    ]
     Z, normal = rho * c, ufl.outer(*[ufl.FacetNormal(mesh)] * 2)
     return one_field(
         "acoustics",
         Coefficients.read(mesh, A, G, as_data(mesh, source, "the source", (dim + 1,))),
-        assumptions=[_positive(name, value) for name, value in data.items()],
+        assumptions=assumptions,
+        capacity=_blocks([[softness, 0], [0, rho]], [1, dim]),
         # |A| in the variables in which p and ρcv have the same units
         upwind=_blocks([[1 / Z, 0], [0, Z * normal]], [1, dim]),
         pin=_blocks([[0, 0], [0, Z * (ufl.Identity(dim) - normal)]], [1, dim]),

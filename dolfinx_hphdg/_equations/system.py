@@ -55,6 +55,7 @@ class System:
         anisotropy: About the ratio of the stiffest to the softest response, for choosing the
             solver. None unless it is elliptic, and linear functions are a good coarse space.
         layer_decay: One over the width of a layer on a facet, if that is known.
+        capacity: What multiplies ∂u/∂t, unless the user says otherwise.
     """
 
     kind: str
@@ -72,11 +73,12 @@ class System:
     deferred: ufl.Form | None = None
     anisotropy: Expr | None = None
     layer_decay: Expr | None = None
+    capacity: Expr = 1
 
     def __post_init__(self) -> None:
         """Refuse at once plain numbers that violate an assumption; other data wait for a solve."""
         dim = self.mesh.topology.dim
-        for assumption in (a for a in self.assumptions if a.fatal):
+        for assumption in (a for a in self.assumptions if a.fatal and not a.is_steady):
             kernel = compile_values(dim, assumption.operands, "the coefficients")
             if not all(isinstance(i.source, Number) for i in kernel.inputs):
                 continue

@@ -130,6 +130,25 @@ def history_curve(axes: Any, history: History) -> None:
     axes.legend()
 
 
+def time_curves(axes: Any, times: list[float], columns: list[list[float]]) -> None:
+    """The step and the estimate over time, and on the right the unknowns."""
+    right = axes.twinx()
+    for own, values, label, color in zip(
+        (axes, axes, right),
+        columns,
+        ("step", "estimate", "unknowns"),
+        ("C0", "C1", "C2"),
+        strict=True,
+    ):
+        if np.nanmax([0, *values]) > 0:
+            own.step(times, values, color, label=label, where="pre")
+    axes.set(xlabel="time", title="history", label="history", yscale="log" if times else "linear")
+    right.set(ylim=(0, 1.3 * max(columns[2], default=1)))
+    right.tick_params(axis="y", colors="C2")
+    axes.grid(alpha=0.3)
+    right.legend(handles=[*axes.lines, *right.lines], loc="best")
+
+
 def _limits(values: Array) -> tuple[float, float]:
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     if high - low > _CONSTANT * abs(high):

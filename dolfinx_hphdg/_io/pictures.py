@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Callable
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -25,14 +24,17 @@ def draw(
     path: str | PathLike | None,
     subject: Subject,
     samples: Raster | Profile,
-    history: panels.History | None = None,
+    history: Callable | None = None,
 ) -> Any:
-    """The figure on rank 0, and None elsewhere. It is also saved if there is a path."""
+    """The figure on rank 0, and None elsewhere. It is also saved if there is a path.
+
+    `history` draws one more panel on the axes that it is given.
+    """
     comm, figure = subject.forest.comm, None
     with collective(comm):
         if comm.rank == 0:
             drawers = _drawers(subject, samples)
-            drawers += [partial(panels.history_curve, history=history)] if history else []
+            drawers += [history] if history else []
             figure = _figure(drawers, samples.aspect if isinstance(samples, Raster) else 1.35)
     if path is not None:
         target = Path(path) if Path(path).suffix else Path(path).with_suffix(".png")

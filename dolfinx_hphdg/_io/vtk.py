@@ -2,6 +2,8 @@
 
 import sys
 from functools import cache
+from itertools import count
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from xml.etree import ElementTree
@@ -36,8 +38,9 @@ def write(
     fields: dict[str, Piecewise],
     cell_data: dict[str, Array],
     step: int | None,
+    time: float | None,
 ) -> None:
-    """Write a ``.vtu`` file, or one step of a ``.pvd`` series."""
+    """Write a ``.vtu`` file, or one step of a ``.pvd`` series, after those of earlier times."""
     path = Path(path)
     path = path if path.suffix else path.with_suffix(".vtu")
     if path.suffix not in (".vtu", ".pvd"):
@@ -49,23 +52,30 @@ def write(
         path.suffix != ".pvd" or not isinstance(step, int | np.integer) or step < 0
     ):
         raise ValueError("step must be an integer that is not negative, and needs a .pvd file.")
-    piece = path.with_name(f"{path.stem}_{step or 0:04d}.vtu") if path.suffix == ".pvd" else path
-    _write_piece(forest.comm, piece, _sections(forest, fields, cell_data))
-    if piece != path:
-        with replacing(forest.comm, path) as temporary, collective(forest.comm):
-            if forest.comm.rank == 0:
-                _series(path, piece.name, step or 0).write(temporary, xml_declaration=True)
-
-
-def _series(path: Path, name: str, step: int) -> ElementTree.ElementTree:
-    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-    collection = ElementTree.SubElement(root, "Collection")
-    if step > 0 and path.exists():
-        entries = ElementTree.parse(path).iter("DataSet")
-        collection.extend(e for e in entries if float(e.get("timestep", step)) < step)
-    ElementTree.SubElement(collection, "DataSet", timestep=str(step), file=name)
-    ElementTree.indent(root)
-    return ElementTree.ElementTree(root)
+    if time is not None and not (isinstance(time, Real) and np.isfinite(time)):
+        raise ValueError(f"time must be a finite number, not {time!r}.")
+    comm, sections = forest.comm, _sections(forest, fields, cell_data)
+    if path.suffix == ".vtu":
+        _write_piece(comm, path, sections)
+        return
+    stamp, earlier = (step or 0) if time is None else float(time), []
+    with collective(comm):
+        if comm.rank == 0 and path.exists() and step != 0 and (step, time) != (None, None):
+            entries = ElementTree.parse(path).iter("DataSet")
+            earlier = [e for e in entries if float(e.get("timestep", stamp)) < stamp]
+    taken = {entry.get("file") for entry in earlier}
+    numbers = count(len(earlier)) if step is None else [step]
+    names = (f"{path.stem}_{number:04d}.vtu" for number in numbers)
+    name = comm.bcast(next(name for name in names if step is not None or name not in taken))
+    _write_piece(comm, path.with_name(name), sections)
+    with replacing(comm, path) as temporary, collective(comm):
+        if comm.rank == 0:
+            root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
+            collection = ElementTree.SubElement(root, "Collection")
+            collection.extend(entry for entry in earlier if entry.get("file") != name)
+            ElementTree.SubElement(collection, "DataSet", timestep=str(stamp), file=name)
+            ElementTree.indent(root)
+            ElementTree.ElementTree(root).write(temporary, xml_declaration=True)
 
 
 @cache

@@ -93,6 +93,7 @@ typedef struct {
   const int32_t *sequence;     /* [cell component]: the components as they are eliminated */
   const int32_t *stage_start;  /* [stage + 1]: its first entry in `sequence` */
   double smallest_pivot;       /* a cell block with a smaller scaled pivot is singular */
+  int32_t is_applied;          /* whether `store` keeps the matrices for HDG_RESIDUAL instead */
   double *store;               /* room to keep factors in, zero at first; or NULL */
   const int64_t *store_offset; /* [cell]: its place in `store`, or negative if it has none */
 } hdg_operator;

@@ -144,10 +144,10 @@ INLINE int can_fold(local *l) {
 /* Get the cell's matrix or its factors, folded if that is possible and safe. */
 static int prepare(local *l, const hdg_sweep *sweep) {
   const int folded = can_fold(l), needs_factors = sweep->action != HDG_RESIDUAL;
-  local_arrange(l, sweep, folded, needs_factors);
+  local_arrange(l, sweep, folded, needs_factors != l->op->is_applied);
   if (folded) list_couplings(l);
-  if (!needs_factors) return assemble(l);
   if (*l->stages) return HDG_OK;
+  if (!needs_factors) return *l->stages = 1, assemble(l);
   if (folded) {
     const int status = factor_folded(l);
     if (status || *l->stages) return status;

@@ -36,6 +36,7 @@ class Approximation:
         operator_data: The constants and functions in the operator, as the solve read them.
         iterations, timings: Those of the solve.
         indicators: One for each cell, if it comes from the adaptive loop.
+        time: That at which it holds, if it comes from a problem in time.
     """
 
     formulation: Formulation
@@ -46,6 +47,7 @@ class Approximation:
     iterations: int
     timings: Mapping[str, float]
     indicators: Array | None = None
+    time: float | None = None
 
     @cached_property
     def state(self) -> Array:

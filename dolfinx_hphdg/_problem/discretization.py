@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import AssumptionWarning, SolverError, UnbalancedPieceError, point_text, warn
 from .._base.parallel import anywhere, collective
+from .._compiler.integrals import Integral
 from .._compiler.kernel import unpack
 from .._condensation.assembler import Assembler, Quadrature, Table
 from .._condensation.local import LocalOperator
@@ -22,7 +24,7 @@ from .._solvers.operator import Clock, Operator
 from .._solvers.split import Split
 from .._solvers.trace_solver import TraceSolver
 from .approximation import Approximation
-from .formulation import Formulation
+from .formulation import Check, Formulation
 from .model import Model
 
 # The relative imbalance of the data that is accepted without a closer look: that of round-off where
@@ -55,42 +57,86 @@ class Discretization:
                 raise RuntimeError("Refinement has left periodic sides that do not fit together.")
             self.space, self.sampler = space, Sampler(forest, degrees, formulation.regions)
             self.assembler = assembler = Assembler(space, self.sampler, model.quadrature)
-            self._check_assumptions()
+            self._check_assumptions(formulation.checks)
             tables = [assembler.table(integral) for integral in formulation.bilinear]
             self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
             self.load, self.boundary_values, fixed = self._right_side(assembler)
             self._deferred = _deferred(formulation, assembler)
-            if earlier is not None:
-                pairs = zip(tables, earlier.local.tables, strict=True)
-                if not anywhere(
-                    space.comm, [not np.array_equal(a.values, b.values) for a, b in pairs]
-                ):
-                    self.operator = earlier
-                    earlier.local.keep_factors()
-                    return
-                earlier.release()
-            anisotropy = partial(_anisotropy, formulation, space)
-            create_solver = partial(
-                TraceSolver,
-                settings=model.settings,
-                anisotropy=anisotropy,
-                tolerance=model.tolerance,
-            )
-            mass = partial(_mass, formulation, space)
-            local = LocalOperator(space, tables, formulation.structure)
-            weak = partial(_weak_tables, formulation, assembler)
-            motions = Motions(
-                local, formulation.moving, formulation.idle, weak, self._deferred is not None
-            )
-            self.operator = Operator(motions, fixed, create_solver, mass)
+            self._take(tables, fixed, earlier)
+        self._lasting: tuple[list[Integral], Array] | None = None
 
-    def solve(self, guess: Array | None = None) -> Approximation:
-        """The solution. An iterative solver reduces the error of `guess` by its tolerance."""
+    def read_again(self, changed: set[Any], quadrature: Quadrature | None = None) -> None:
+        """Bring up to date what depends on some sources, perhaps with another quadrature.
+
+        The operator and its factors stay unless its values differ.
+        """
+        formulation = self.formulation
+        stale = [kernel for kernel in formulation.kernels if changed & kernel.sources]
+        assembler = Assembler(self.space, self.sampler, quadrature or self.model.quadrature)
+        for kernel in stale:
+            self.sampler.forget(kernel, changed)
+        self._check_assumptions([check for check in formulation.checks if check.kernel in stale])
+        if any(c.kernel in stale for c in formulation.prescribed):
+            self.boundary_values = self._prescribe(assembler)[0]
+        if any(i.kernel in stale for i in formulation.linear) or any(
+            source.weights in stale for source in formulation.sources
+        ):
+            lasting = [i for i in formulation.linear if i.kernel not in stale]
+            if self._lasting is None or self._lasting[0] != lasting:
+                self._lasting = lasting, self.assembler.load(lasting)
+            self.load = self._load(assembler, [i for i in formulation.linear if i not in lasting])
+            self.load += self._lasting[1]
+        if any(i.kernel in stale for i in formulation.deferred):
+            self._deferred = _deferred(formulation, assembler)
+        if any(i.kernel in stale for i in formulation.bilinear):
+            tables = [
+                assembler.table(t.integral) if t.integral.kernel in stale else t
+                for t in self.operator.local.tables
+            ]
+            self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
+            self._take(tables, self.operator.fixed, self.operator)
+
+    def _take(self, tables: list[Table], fixed: Array, earlier: Operator | None) -> None:
+        """Set the operator."""
+        model, formulation, space = self.model, self.formulation, self.space
+        if earlier is not None:
+            pairs = zip(tables, earlier.local.tables, strict=True)
+            differ = [a is not b and not np.array_equal(a.values, b.values) for a, b in pairs]
+            if not anywhere(space.comm, differ):
+                self.operator = earlier
+                if model.solves == 1:
+                    earlier.local.keep_factors()
+                return
+            earlier.release()
+        create_solver = partial(
+            TraceSolver,
+            settings=model.settings,
+            anisotropy=partial(_anisotropy, formulation, space),
+            tolerance=model.tolerance,
+            solves=model.solves,
+        )
+        local = LocalOperator(space, tables, formulation.structure)
+        if model.solves > 1:
+            local.keep_factors(for_long=True)
+        weak = partial(_weak_tables, formulation, self.assembler)
+        motions = Motions(
+            local, formulation.moving, formulation.idle, weak, self._deferred is not None
+        )
+        self.operator = Operator(motions, fixed, create_solver, partial(_mass, formulation, space))
+
+    def solve(self, guess: Array | None = None, load: Array | None = None) -> Approximation:
+        """The solution, for the problem's own load or another.
+
+        An iterative solver reduces the error of `guess` by its tolerance.
+        """
+        load = self.load if load is None else load
         state = self.boundary_values.copy() if guess is None else self.with_boundary_values(guess)
-        split = self.operator.solve(self.load, state, self.clock)
+        split = self.operator.solve(load, state, self.clock)
         self._check_compatibility()
         if self._deferred is not None:
-            split = constrained(self.operator, self.residual, split, self.clock)
+            split = constrained(
+                self.operator, partial(self._residual, load, None), split, self.clock
+            )
         if anywhere(self.space.comm, not np.isfinite(split.state).all()):
             raise SolverError("The solution overflowed. Rescale the data, or check them.")
         return Approximation(
@@ -106,6 +152,9 @@ class Discretization:
     def residual(self, split: Split, degrees: Array | None = None) -> Array:
         """As `Operator.residual`, with the deferred terms, and other degrees for `CellDegree`."""
         load, local = (self.load, None) if degrees is None else self._with_data_of(degrees)
+        return self._residual(load, local, split)
+
+    def _residual(self, load: Array, local: LocalOperator | None, split: Split) -> Array:
         load = load if self._deferred is None else self._deferred.residual(load, split.rest)
         return self.operator.residual(load, split, local)
 
@@ -131,20 +180,27 @@ class Discretization:
         return load, LocalOperator(self.space, tables, self.formulation.structure)
 
     def _right_side(self, assembler: Assembler) -> tuple[Array, Array, Array]:
+        values, fixed = self._prescribe(assembler)
+        return self._load(assembler, self.formulation.linear), values, fixed
+
+    def _prescribe(self, assembler: Assembler) -> tuple[Array, Array]:
         values, fixed = np.zeros(self.space.size), np.zeros(self.space.size, dtype=bool)
         for c in self.formulation.prescribed:
             fixed[assembler.project(c.domain, c.kernel, c.components, values)] = True
         self.space.skeleton.combine(
             values, np.maximum, self.space.mortar_offset
         )  # On both ranks alike
-        load = assembler.load(self.formulation.linear)
+        return values, fixed[self.space.traces].copy()
+
+    def _load(self, assembler: Assembler, integrals: list[Integral]) -> Array:
+        load = assembler.load(integrals)
         for source in self.formulation.sources:
             source.add_to(load, assembler)
-        return load, values, fixed[self.space.traces].copy()
+        return load
 
-    def _check_assumptions(self) -> None:
+    def _check_assumptions(self, checks: list[Check]) -> None:
         formulation, comm = self.formulation, self.space.comm
-        for check in (check for check in formulation.checks if check not in formulation.warned):
+        for check in (check for check in checks if check not in formulation.warned):
             domain, assumption, kernel = check
             points, message = self.assembler.points(domain, kernel, bilinear=True), None
             with collective(comm):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -153,6 +153,12 @@ class Formulation:
     def deferred(self) -> list[Integral]:
         """See `System`."""
         return self._compile(self.system.deferred)
+
+    @cached_property
+    def kernels(self) -> list[Kernel]:
+        """All that a solve evaluates."""
+        parts: list[Any] = [*self.bilinear, *self.deferred, *self.linear, *self.prescribed]
+        return [p.kernel for p in parts + self.checks] + [source.weights for source in self.sources]
 
     @cached_property
     def structure(self) -> Structure:

@@ -15,3 +15,4 @@ class Model:
     quadrature: Quadrature
     settings: Settings
     tolerance: float = 0  # What an iterative solver may settle for
+    solves: int = 1  # About how many there will be with one operator

@@ -36,6 +36,8 @@ def save(approximation: Approximation, path: Path) -> None:
         "iterations": approximation.iterations,
         "timings": dict(approximation.timings),
     }
+    if approximation.time is not None:
+        header["solution"]["time"] = approximation.time
     archives.write(space.comm, path, header, arrays)
 
 
@@ -65,6 +67,7 @@ def load(model: Model, start: Start, path: Path) -> Approximation:
             layout = Layout.of([replace(f, offset=f.offset + raised) for f, raised in pairs])
         quadrature = replace(model.quadrature, dense=bool(saved["dense_quadrature"]))
         solve = int(saved["iterations"]), dict(saved["timings"])
+        time = float(saved["time"]) if "time" in saved else None
     space, indicators = Space.of(loaded.forest, loaded.degrees, layout), None
     if saved.get("has_indicators"):
         indicators = loaded.move(archive.run("indicators", "<f8", 1, len(loaded.stored_degrees)))
@@ -72,7 +75,7 @@ def load(model: Model, start: Start, path: Path) -> Approximation:
     if saved.get("has_rest"):
         rest = load_state(archive, loaded, space, "rest_")
         split = Split(rest, ((None, split.rest - rest),))
-    return Approximation(formulation, space, split, quadrature, {}, *solve, indicators)
+    return Approximation(formulation, space, split, quadrature, {}, *solve, indicators, time)
 
 
 def _fields(layout: Layout) -> list[dict[str, Any]]:

@@ -16,6 +16,7 @@ from .matrix import TraceMatrix
 
 _FLOP = 1 / 45e9  # Seconds in the frontal solver
 _FACTOR_ENTRY = 6e-9  # Seconds to obtain, fill and use one entry of its factors
+_REUSE = 1.5e-9  # The same to use it again
 _DIGIT = {1: 1.0, 2: 3e-9, 3: 5e-9}  # Seconds for each matrix entry to iterate for one digit
 _SETUP, _SETUP_DIGITS = 5e-3, 2  # An iteration's set-up, in seconds and in digits
 # By dimension, the unknowns up to which a plan is worth making, and up to which MUMPS is faster
@@ -45,7 +46,11 @@ class Choice:
 
 
 def choose(
-    trace: TraceMatrix, anisotropy: Callable[[], float | None], plain: bool, tolerance: float
+    trace: TraceMatrix,
+    anisotropy: Callable[[], float | None],
+    plain: bool,
+    tolerance: float,
+    solves: int,
 ) -> Choice:
     """The cheapest way.
 
@@ -54,17 +59,20 @@ def choose(
         anisotropy: Gives that of the coefficients, or None unless the system is elliptic.
         plain: Whether the user has given no PETSc options, which only PETSc's solvers would heed.
         tolerance: The factor by which an iteration would have to reduce the error.
+        solves: About how many there will be.
     """
     space, dim = trace.space, trace.space.forest.cell.dim
     is_small = space.num_dofs <= _MUMPS_UP_TO[dim]
     choice = Choice(methods.direct) if is_small else _iteration(trace, anisotropy)
     must_factor = choice.method is methods.direct
-    is_planned = must_factor or space.num_dofs <= _PLANNED_UP_TO[dim]
+    is_planned = must_factor or space.num_dofs <= _PLANNED_UP_TO[dim] * solves ** (1 / dim)
     if not plain or space.comm.size > _MOST_RANKS or not is_planned:
         return choice
     frontal = Frontal(trace)
-    factoring = frontal.flops * _FLOP + largest(space.comm, frontal.doubles) * _FACTOR_ENTRY
-    digits = (_SETUP_DIGITS - log10(tolerance)) * (1 + choice.is_trial)
+    factoring = frontal.flops * _FLOP + largest(space.comm, frontal.doubles) * (
+        _FACTOR_ENTRY + _REUSE * (solves - 1)
+    )
+    digits = (_SETUP_DIGITS - solves * log10(tolerance)) * (1 + choice.is_trial)
     iterating = _SETUP + largest(space.comm, len(trace.members["values"])) * _DIGIT[dim] * digits
     fits = not anywhere(
         space.comm, 16 * sum_on_machine(space.comm, frontal.doubles) > usable_memory()

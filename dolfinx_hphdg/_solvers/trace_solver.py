@@ -51,8 +51,9 @@ class TraceSolver:
         settings: Settings,
         anisotropy: Callable[[], float | None],
         tolerance: float,
+        solves: int,
     ) -> None:
-        self._matrix, self._settings = matrix, settings
+        self._matrix, self._settings, self._solves = matrix, settings, solves
         tolerance = 0 if contrast > 1 else tolerance
         self._prefix = settings.prefix or "hphdg_trace_"
         self._user = {key.lstrip("-"): value for key, value in settings.options.items()}
@@ -83,7 +84,7 @@ class TraceSolver:
 
     def _choose(self) -> None:
         anisotropy = (lambda: np.inf) if self._settings.only_direct else self._anisotropy
-        self._take(choose(self._matrix, anisotropy, not self._user, self._tolerance))
+        self._take(choose(self._matrix, anisotropy, not self._user, self._tolerance, self._solves))
 
     def _take(self, choice: Choice) -> None:
         self._method: methods.Method = choice.method

@@ -1,0 +1,189 @@
+"""`evolve`."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._base.parallel import anywhere, collective
+from .._compiler.symbols import real_array
+from .._condensation.space import Space
+from .._time.march import Ending, March, Reached
+from .._time.request import Request
+from .._time.transient import Transient
+from .adapt import check_callables, first_degree, limits_of
+from .evolution import Evolution, Run, Snapshot, TimeStep
+from .hp_mesh import HpMesh
+from .problem import Problem, starting_cells
+from .solution import Solution
+from .wrapping import unwrap, wrap
+
+_SECONDS_A_LINE = 1.0
+
+
+def evolve(
+    problem: Problem,
+    initial: Any,
+    times: Any,
+    *,
+    time: fem.Constant | None = None,
+    capacity: Any = None,
+    atol: float | None = None,
+    rtol: float | None = None,
+    dt: float | None = None,
+    degree: Any = None,
+    hp_mesh: HpMesh | None = None,
+    adapt: bool = True,
+    max_dofs: int | None = None,
+    callback: Callable[[Snapshot], Any] | None = None,
+    progress: bool = True,
+) -> Evolution:
+    """Add capacity · ∂u/∂t to a problem, and choose steps, mesh and degrees for a tolerance.
+
+    Ctrl-C ends the run like a limit, with the last good state. Any exception after the initial
+    state has that in its `result`.
+
+    Args:
+        problem: The steady problem.
+        initial: u at the first time, as data or a `Solution`.
+        times: The output times. They increase, and start with the initial time.
+        time: The ``Constant`` that the data use for t. Callables may read its value. It holds the
+            time of the callback's state, and afterwards that of the result. Without it the data
+            are steady.
+        capacity: A scalar or a symmetric matrix, as data. It may be zero in places. The default
+            is 1, and for `acoustics` diag(1/(ρc²), ρ).
+        atol, rtol: Bounds on the L2 error of u at the output times, from space and time together;
+            `rtol` is relative to u's norm. Meeting either is enough.
+        dt: A fixed step. Where it does not divide the time between two outputs, the steps there
+            are equally shortened.
+        degree, hp_mesh: The degrees and the mesh to start with. The default is that of an initial
+            `Solution`, or else as for `adapt`; with ``adapt=False``, as for `Problem.solve`.
+        adapt: Whether mesh and degrees follow the solution. With False and `dt`, no tolerance is
+            needed.
+        max_dofs: No mesh with more trace unknowns is solved. The default is a million.
+        callback: Called on every rank with a `Snapshot` at each output time, the first too. It may
+            change the data.
+        progress: Whether rank 0 prints a line, about once a second.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"Expected a Problem, not {type(problem).__name__}.")
+    if not isinstance(adapt, bool | np.bool_):
+        raise TypeError(f"adapt must be True or False, not {adapt!r}.")
+    check_callables(callback=callback)
+    if dt is not None and not (isinstance(dt, Real) and 0 < dt < math.inf):
+        raise ValueError(f"dt must be a positive, finite number, not {dt!r}.")
+    if atol is None and rtol is None and (dt is None or adapt):
+        raise ValueError(
+            "Name an accuracy with atol or rtol, or fix both the step and the mesh with dt and "
+            "adapt=False."
+        )
+    if not (atol or rtol or (atol, rtol) == (None, None)):
+        raise ValueError("No run can meet a tolerance of zero; give a positive atol or rtol.")
+    model = unwrap(problem)
+    times = _checked_times(model.formulation.regions.start.comm, times, time, dt)
+    if isinstance(initial, Solution):
+        if unwrap(initial).forest.start.mesh is not problem.system.mesh:
+            raise ValueError(
+                "The initial solution belongs to another starting mesh than the problem's. State "
+                "both problems on one mesh, or interpolate its u."
+            )
+        if hp_mesh is None and np.ndim(degree) == 0:
+            hp_mesh = initial.hp_mesh
+        initial = initial.as_data()
+    if degree is None and hp_mesh is None and adapt:
+        degree = first_degree(problem, None, max_dofs)
+    forest, degrees = starting_cells(problem, degree, hp_mesh)
+    limits = limits_of(forest, atol, rtol, max_dofs)
+    dofs = Space.of(forest, degrees, model.formulation.layout).num_dofs
+    if max_dofs is not None and dofs > max_dofs:
+        raise ValueError(f"The mesh to start with has {dofs} unknowns, but max_dofs is {max_dofs}.")
+    transient = Transient.of(model, capacity, time)
+    request = Request(times, limits, None if dt is None else float(dt), bool(adapt))
+    record = _Record(transient, request, callback, progress)
+    march = March(transient, request, initial, record.add, record.show if callback else None)
+    try:
+        return record.result(march.run(forest, degrees))
+    except (Exception, KeyboardInterrupt) as error:
+        if record.last is None:
+            raise
+        if isinstance(error, KeyboardInterrupt):
+            return record.result(Ending(False, "interrupted"))
+        error.result = record.result(Ending(False, f"{type(error).__name__}: {error}"))  # type: ignore[attr-defined]
+        error.add_note("The last good state is in this exception's `result`.")
+        raise
+
+
+def _checked_times(comm: Any, times: Any, time: Any, dt: float | None) -> list[float]:
+    if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+        raise TypeError(f"time must be the scalar fem.Constant that the data use, not {time!r}.")
+    if time is not None and np.asarray(time.value).real.dtype != np.float64:
+        raise TypeError("time must be a Constant of double precision.")
+    with collective(comm):
+        values = real_array(times, "times")
+        if values.ndim != 1 or len(values) < 2:
+            raise ValueError("times must list the initial time and at least one later time.")
+        if not np.isfinite(values).all():
+            raise ValueError("times must be finite.")
+        least = 64 * np.spacing(np.abs(values[1:]))
+        for k in np.flatnonzero(np.diff(values) <= least)[:1]:
+            raise ValueError(f"times must increase, but {values[k + 1]:g} follows {values[k]:g}.")
+        if dt is not None and dt <= least.max():
+            raise ValueError(f"dt = {dt:g} is lost in the round-off of the times.")
+    if anywhere(comm, (values.tolist(), dt) != comm.bcast((values.tolist(), dt))):
+        raise ValueError("times and dt must be the same on all ranks.")
+    return values.tolist()
+
+
+class _Record:
+    """The history. A state gets a `Solution`, and so a DOLFINx mesh, only if a user sees it."""
+
+    def __init__(
+        self, transient: Transient, request: Request, callback: Callable | None, progress: bool
+    ) -> None:
+        self._transient, self._request, self._callback = transient, request, callback
+        self._progress, self._printed = progress, -math.inf
+        self.last: Reached | None = None
+        self._solution: Solution | None = None
+
+    def add(self, reached: Reached) -> None:
+        space, end = reached.approximation.space, reached.approximation.time
+        assert end is not None
+        if reached.steps == 0:
+            self._history: list[TimeStep] = []
+            self._began, self._time = perf_counter(), end
+        times = np.linspace(self._time, end, reached.steps + 1)[1:].tolist()
+        dt = (end - self._time) / max(reached.steps, 1)
+        self._history += [TimeStep(time, dt, space.num_dofs, reached.estimate) for time in times]
+        self.last, self._time, self._solution = reached, end, None
+        is_due = perf_counter() - self._printed > _SECONDS_A_LINE or end == self._request.times[-1]
+        if self._progress and space.comm.rank == 0 and times and is_due:
+            print(self._progress_line(), flush=True)
+            self._printed = perf_counter()
+
+    def show(self) -> None:
+        assert self.last is not None and self._callback is not None
+        snapshot = Snapshot(self._time, self._seen())
+        with collective(self.last.approximation.space.comm):
+            self._callback(snapshot)
+
+    def result(self, ending: Ending) -> Evolution:
+        self._transient.set_time(self._time)
+        return wrap(Evolution, Run(self._seen(), self._history, ending))
+
+    def _seen(self) -> Solution:
+        assert self.last is not None
+        self._solution = self._solution or wrap(Solution, self.last.approximation)
+        return self._solution
+
+    def _progress_line(self) -> str:
+        step, times = self._history[-1], self._request.times
+        left = (perf_counter() - self._began) * (times[-1] - step.time) / (step.time - times[0])
+        estimate = "" if math.isnan(step.estimate) else f"  estimate {step.estimate:.2e}"
+        return (
+            f"time {step.time:<11.6g} step {len(self._history):6d}  dt {step.dt:.2e}  "
+            f"unknowns {step.num_dofs:8d}{estimate}  {left:6.1f} s left"
+        )

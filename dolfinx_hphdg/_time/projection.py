@@ -1,0 +1,121 @@
+"""L2 projections weighted by the capacity, so that they keep ∫ capacity · u in each cell."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from .._base.arrays import Array
+from .._compiler.integrals import Domain, Integral, compile_integral
+from .._compiler.kernel import compile_values
+from .._compiler.layout import Field, Layout
+from .._compiler.symbols import Carried, Expr, Known, Largest, broken_element, modulus
+from .._condensation.assembler import Assembler, Quadrature
+from .._condensation.local import LocalOperator
+from .._condensation.piecewise import Piecewise
+from .._condensation.sampler import Sampler
+from .._condensation.space import Space
+from .._condensation.structure import Structure
+from .._equations.data import as_data, entries
+from .._mesh.forest import Forest
+from .transient import Transient
+
+_LEAST = 1e-10  # Of the largest capacity: the weight where there is none
+_ERROR_ORDER = 4  # Added to the quadrature for an error, which is rougher than what it is of
+
+
+class Projection:
+    """Takes the initial data, or the fields of all tracks, to a forest. All is collective.
+
+    Fields are [cell][component][mode], one track after another. Each has the degrees that are given
+    plus its `raised`, and as many modes as the highest.
+    """
+
+    def __init__(self, transient: Transient, initial: Any, raised: Sequence[int]) -> None:
+        self._transient, self._raised = transient, raised
+        mesh, field, name = transient.steady.system.mesh, transient.field, "the initial value"
+        values = entries(as_data(mesh, initial, name, field.components.shape))
+        values = [values[k] for k in np.unique(field.components, return_index=True)[1]]
+        count, self._mesh = len(values), mesh
+        capacity = as_data(mesh, transient.capacity, "the capacity", (count, count))
+        sizes = [Largest(mesh, modulus(capacity[k, k])) for k in range(count)]
+        floors = [ufl.conditional(ufl.gt(ufl.real(s), 0), _LEAST * s, 1) for s in sizes]
+        rows = [[floor if i == j else 0 for i in range(count)] for j, floor in enumerate(floors)]
+        self._weight = capacity + ufl.as_matrix(rows)
+        self._masses = self._compile(ufl.TrialFunction(self._arguments(count)), 2, "the capacity")
+        self._initial = self._compile(ufl.as_vector(values), 1, name)
+        error = Known(mesh, np.arange(count)) - ufl.as_vector(values)
+        self._error = compile_values(mesh.topology.dim, [ufl.inner(error, error)], name)
+        self._symbol: Carried | None = None
+
+    @property
+    def sources(self) -> set[Any]:
+        """Those of the initial data."""
+        return self._error.sources
+
+    def of_initial(self, forest: Forest, degrees: Array, dense: bool) -> Array:
+        """The initial data."""
+        count = self._transient.layout.num_components
+        moments = self._moments(self._initial, count, forest, degrees, dense)
+        return self._solved(np.tile(moments, (1, len(self._raised), 1)), forest, degrees)
+
+    def initial_errors(self, space: Space, u: Array, dense: bool) -> Array:
+        """The squared error of the initial u in each cell."""
+        regions = self._transient.steady.regions
+        sampler = Sampler(space.forest, space.degrees, regions, (space, u))
+        quadrature = Quadrature(dense=dense, extra=_ERROR_ORDER, off_edges=True)
+        return Assembler(space, sampler, quadrature).integrals(Domain(False), self._error)
+
+    def of_fields(self, fields: Piecewise, forest: Forest, degrees: Array) -> Array:
+        """Fields from any forest over the same starting mesh."""
+        if self._symbol is None:
+            self._symbol = Carried(self._mesh, fields, "the solution")
+            self._carried = self._compile(self._symbol, 1, "the solution")
+        self._symbol.field = fields
+        moments = self._moments(self._carried, fields.shape[0], forest, degrees, False)
+        self._symbol.field = None
+        return self._solved(moments, forest, degrees)
+
+    def _arguments(self, count: int) -> Any:
+        element = broken_element(self._mesh.topology.cell_type.name, 1, (count,))
+        return ufl.FunctionSpace(self._mesh.ufl_domain(), element)
+
+    def _layout(self, count: int) -> Layout:
+        return Layout.of([Field(False, np.arange(count), self._transient.field.offset)])
+
+    def _compile(self, value: Expr, arity: int, name: str) -> list[Integral]:
+        (count,), (size, _) = value.ufl_shape, self._weight.ufl_shape
+        test = ufl.TestFunction(self._arguments(count))
+        terms = [
+            self._weight[i, j] * value[first + j] * ufl.conj(test[first + i])
+            for first in range(0, count, size)
+            for i, j in np.ndindex(size, size)
+        ]
+        dim = self._mesh.topology.dim
+        return compile_integral(dim, self._layout(count), terms, Domain(False), arity, name)
+
+    def _assembler(self, count: int, forest: Forest, degrees: Array, dense: bool) -> Assembler:
+        sampler = Sampler(forest, degrees, self._transient.steady.regions)
+        quadrature = replace(self._transient.model.quadrature, dense=dense)
+        return Assembler(Space.of(forest, degrees, self._layout(count)), sampler, quadrature)
+
+    def _moments(
+        self, integrals: list[Integral], count: int, forest: Forest, degrees: Array, dense: bool
+    ) -> Array:
+        assembler = self._assembler(count, forest, degrees + max(self._raised), dense)
+        return assembler.space.padded(assembler.load(integrals), range(count))
+
+    def _solved(self, moments: Array, forest: Forest, degrees: Array) -> Array:
+        count, result = self._transient.layout.num_components, np.zeros(moments.shape)
+        for raised in sorted(set(self._raised)):
+            assembler = self._assembler(count, forest, degrees + raised, False)
+            space, tables = assembler.space, [assembler.table(i) for i in self._masses]
+            local = LocalOperator(space, tables, Structure.none(space.layout), smallest_pivot=0)
+            for track in np.flatnonzero(np.equal(self._raised, raised)):
+                own, u = slice(track * count, (track + 1) * count), np.zeros(space.size)
+                local.recover(space.unpadded(moments[:, own], range(count)), u)
+                padded = space.padded(u, range(count))
+                result[:, own, : padded.shape[2]] = padded
+        return result

@@ -1,0 +1,122 @@
+"""Takes a front to a finer or a coarser mesh, and makes the first one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._adaptivity.estimate import Estimate
+from .._adaptivity.steering import Next, Steering
+from .._adaptivity.survey import Survey
+from .._adaptivity.tails import Tails
+from .._adaptivity.trend import Trend
+from .._base.arrays import EPSILON, Array
+from .._base.parallel import all_reduce
+from .._condensation.space import Space
+from .._condensation.transfer import to_children
+from .._mesh.forest import Forest
+from .._problem.approximation import Approximation
+from .._solvers.split import Split
+from .estimates import by_cell, top_modes
+from .front import ENRICHED, MAIN, Front
+from .projection import Projection
+from .request import Request
+from .thinning import thinned
+from .transient import Transient
+
+_TELLING = 10_000  # The unknowns from which the initial data show how their error falls
+_SLOW, _ENOUGH = 1.0, 3  # Below this rate in the unknowns, so many times the aim will do.
+
+
+@dataclass(frozen=True, eq=False)
+class Remeshing:
+    """Splits leave hanging nodes, so that each can be undone alone. All is collective."""
+
+    transient: Transient
+    projection: Projection
+    request: Request
+
+    def first(self, forest: Forest, degrees: Array, part: float) -> tuple[Front, float, float]:
+        """The initial data, if possible within this part of the tolerance.
+
+        Also returns the errors of the main and the enriched field, in units of the tolerance.
+        """
+        transient, request, trend = self.transient, self.request, Trend.unknown(forest)
+        dense, seen = not request.adapts, []
+        while True:
+            transient.set_time(request.times[0])
+            fields = self.projection.of_initial(trend.forest, degrees, dense)
+            front = Front.of(transient, request.times[0], trend, degrees, fields)
+            if not request.limits.has_tolerance:
+                return front, np.nan, np.nan
+            space, u = front.spaces[ENRICHED], front.states[ENRICHED].u
+            jacobians = trend.forest.volumes / forest.cell.volume
+            beyond = self.projection.initial_errors(space, u, dense)
+            own = beyond + jacobians * by_cell(space, u**2 * top_modes(space, 1))
+            sums = [own.sum(), beyond.sum(), jacobians @ by_cell(space, u**2)]
+            error, least, size = np.sqrt(all_reduce(forest.comm, sums)).tolist()
+            tolerance, following = request.tolerance(size), None
+            aim = max(part * tolerance, 100 * EPSILON * size)
+            if request.adapts and error > aim:
+                survey = self._survey(front, own)
+                seen.append((survey.approximation.space.num_dofs, error))
+                following = None if self._is_futile(seen, aim) else self._planned(survey, aim)
+            if isinstance(following, Next):
+                degrees, trend = following.degrees, following.trend
+            elif dense:
+                self.projection.of_fields(front.piecewise(), trend.forest, degrees)  # Compiles it.
+                return front, error / tolerance, least / tolerance
+            else:
+                dense = True
+
+    def finer(self, front: Front, survey: Survey, aim: float) -> Front | str:
+        """The same fields, exactly, on a mesh for this error; or why there is none."""
+        following = self._planned(survey, aim)
+        if isinstance(following, str):
+            return following
+        degrees = np.maximum(following.degrees, following.link.fetch(front.degrees))
+        limit, forest = self.request.limits.dofs, following.trend.forest
+        if Space.of(forest, degrees, self.transient.steady.layout).num_dofs > limit:
+            return f"the next mesh would pass max_dofs = {limit}"
+        fields = to_children(forest.cell, following.link, front.piecewise().coefficients)
+        return Front.of(self.transient, front.time, following.trend, degrees, fields)
+
+    def coarser(self, front: Front, allowed: float, gain: float) -> tuple[Front, float] | None:
+        """See `thinned`. Also returns the norm of what is lost."""
+        stage, trend = front.states[ENRICHED].stage, front.trend
+        if stage is None:
+            return None
+        is_singular = Tails.of(stage, trend.angles).foci.any(axis=1)
+        found = thinned(front.piecewise(ENRICHED), front.degrees, is_singular, allowed, gain)
+        if found is None:
+            return None
+        self.transient.set_time(front.time)
+        fields = self.projection.of_fields(front.piecewise(), found.forest, found.degrees)
+        trend = Trend.unknown(found.forest)
+        return Front.of(self.transient, front.time, trend, found.degrees, fields), found.lost**0.5
+
+    def _planned(self, survey: Survey, aim: float) -> Next | str:
+        limits = replace(self.request.limits, atol=aim, rtol=None)
+        error = float(np.sqrt(all_reduce(survey.trend.forest.comm, survey.shares.sum())))
+        estimate = Estimate(error, error, error, error, size=0, round_off=0)
+        steering = Steering(self.transient.steady.layout, limits, "hanging")
+        return steering.planned(survey, max(error, aim), estimate)
+
+    def _survey(self, front: Front, errors: Array) -> Survey:
+        """That of the initial data, which have no σ and no trace."""
+        steady, u = self.transient.steady, front.piecewise(MAIN)
+        space = Space.of(front.forest, front.degrees, steady.layout)
+        state = Split(space.unpadded(u.coefficients, self.transient.field.indices))
+        approximation = Approximation(
+            steady, space, state, self.transient.model.quadrature, {}, 0, {}
+        )
+        u, sides = front.piecewise(ENRICHED), np.zeros(space.skeleton.num_sides)
+        tails = Tails(u, u, front.trend.angles)
+        return Survey(approximation, front.trend, tails, errors, 0 * errors, sides, sides)
+
+    def _is_futile(self, seen: list[tuple[int, float]], aim: float) -> bool:
+        """Whether an error that falls as at a jump is near enough, or out of reach."""
+        (before, earlier), (dofs, error) = seen[max(len(seen) - 3, 0)], seen[-1]
+        if dofs < _TELLING or dofs < 2 * before:
+            return len(seen) >= self.request.limits.cycles
+        rate, excess = np.log(earlier / error) / np.log(dofs / before), error / aim / _ENOUGH
+        return bool(rate < _SLOW and not 1 < excess < (self.request.limits.dofs / dofs) ** rate)

@@ -1,0 +1,248 @@
+"""Chooses the steps and the mesh, one *slab* of equal steps on one mesh at a time.
+
+The tracks are never made to agree, so their differences are errors of the whole run so far: what
+the equation has damped is gone, and what it has amplified shows. A slab that leaves too much is
+tried again.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from .._adaptivity.survey import Survey
+from .._base.arrays import EPSILON, TINY
+from . import budget
+from .budget import Budget
+from .estimates import Trial, space_error, unresolved
+from .front import ENRICHED, MAIN, OTHER, Front
+from .remeshing import Remeshing
+from .request import steps_in
+from .schemes import ORDER
+from .switches import Switches
+from .track import State, margin
+
+_LEAST_SLABS = 16  # In a run
+_USUAL_STEPS, _MOST_STEPS = 32, 128  # In a slab, and in one that is tried again
+_MOST_TRIES = 200
+# The order to rely on between two lengths of step. Moving boundary values take one from the
+# scheme's, and data that are rough all the time take more.
+_SURE_ORDER, _ROUGH_ORDER = 3, 1
+_FIRST_AIM, _HIGHEST_AIM = 0.15, 0.3  # The part of the tolerance for the error in the cells' modes
+_WORTH_REFINING = 1.5  # The excess over that aim at which the other tracks are not even tried
+_WORTH_COARSENING = 0.2  # The work that it must save, summed over the slabs since it was last done
+_ROUND_OFF = 100 * EPSILON
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """One that is kept.
+
+    Attributes:
+        front: That at its end.
+        steps: Those of the main track.
+        errors: In units of the tolerance: of the steps, of the mesh, and from projections.
+    """
+
+    front: Front
+    steps: int
+    tolerance: float
+    errors: tuple[float, float, float]
+
+
+class Slabs:
+    """The choices of one pass from the initial time on. All is collective.
+
+    Args:
+        strictness: The factor on the tolerance that it works with.
+        lost: The error of the initial data.
+        heed: Is called between steps.
+    """
+
+    def __init__(
+        self,
+        remeshing: Remeshing,
+        switches: Switches,
+        strictness: float,
+        lost: float,
+        heed: Callable[[], None],
+    ) -> None:
+        self._remeshing, self._switches, self._heed = remeshing, switches, heed
+        self._request = request = remeshing.request
+        self._strictness, self._lost = strictness, lost
+        self._time, self._space = Budget(budget.TIME), Budget(budget.SPACE)
+        self._dt, self._aim = request.dt or request.span / (4 * _LEAST_SLABS), _FIRST_AIM
+        self._used = self._dt
+        self._coarsened, self._since, self._probed = request.times[0], 0, -np.inf
+        self._tolerance, self._is_fresh = 0.0, True
+
+    def following(self, front: Front, output: float) -> Slab | str:
+        """The next one, which ends at an output time at the latest; or why there is none."""
+        front, (end, count) = self._coarser(front), self._length(front.time, output)
+        switch = self._switch(front, front.time, end, count)
+        if switch is not None and self._request.dt is None:
+            end, count = switch, 2 * steps_in(switch - front.time, 2 * self._dt)
+        slab = self._tried(front, end, count)
+        self._is_fresh = isinstance(slab, Slab) and slab.front.time == switch
+        return slab
+
+    def _length(self, start: float, output: float) -> tuple[float, int]:
+        """The end and the steps. These stay as long as they were, unless a change pays."""
+        request, left = self._request, output - start
+        group = 1 if request.dt else 2  # The other track takes two of the main one's steps as one.
+        total, same = (steps_in(left, group * dt) for dt in (self._dt, self._used))
+        if abs(same * group * self._used - left) < 1e-9 * left and total <= same <= 1.2 * total:
+            total = same
+        most = steps_in(request.span / _LEAST_SLABS, left / total)
+        count = steps_in(total, steps_in(total, min(most, _USUAL_STEPS // group)))
+        return (output if count == total else start + left * count / total), count * group
+
+    def _switch(self, front: Front, start: float, end: float, count: int) -> float | None:
+        if not front.transient.moving:
+            return None
+        return self._switches.first(front.track(OTHER, 2 * (end - start) / count).read, start, end)
+
+    def _coarser(self, front: Front) -> Front:
+        self._since += 1
+        part = (front.time - self._coarsened) / self._request.span
+        allowed = min(self._aim / 3, budget.COARSENING * part**0.5) * self._tolerance
+        if not self._request.adapts or allowed == 0:
+            return front
+        found = self._remeshing.coarser(front, allowed, _WORTH_COARSENING / self._since)
+        if found is None:
+            return front
+        self._lost = np.hypot(self._lost, found[1] * self._strictness / self._tolerance)
+        self._coarsened, self._since = front.time, 0
+        return found[0]
+
+    def _tried(self, front: Front, end: float, count: int) -> Slab | str:
+        request, start = self._request, front.time
+        in_time = in_space = np.inf
+        first_aim, first_dt = self._aim, self._dt
+        for _ in range(_MOST_TRIES):
+            if (end - start) / count < margin(start, end):
+                return f"the steps at t = {start:.10g} would be too short for floating point"
+            progress, pieces = (
+                (end - request.times[0]) / request.span,
+                self._pieces(front, end, count),
+            )
+            skipped = sum(n for *_, n in pieces) // 4 * self._is_fresh
+            states = self._states(front, OTHER, pieces)
+            trial = Trial.of(front.tracks[OTHER], front.trend, states, skipped)
+            if request.tolerance(trial.size) < _ROUND_OFF * trial.size:
+                return f"round-off limits the error to about {_ROUND_OFF * trial.size:.0e}"
+            self._tolerance = tolerance = self._strictness * request.tolerance(trial.size)
+            floor = _ROUND_OFF * trial.size / tolerance
+            if request.adapts and trial.guess > max(_WORTH_REFINING * self._aim, floor) * tolerance:
+                finer = self._finer(front, trial.survey, floor)
+                if isinstance(finer, Front):
+                    front = finer
+                    continue
+
+            main, error, bound = self._time_error(front, trial, end, count)
+            error, bound = error / tolerance, bound / tolerance
+            if request.dt is None and error > max(self._time.limit(progress), floor):
+                if not self._time.is_inherited(error, in_time):
+                    end, count = self._shorter(
+                        start, end, count, self._time.wanted(error, progress)
+                    )
+                    in_time = error
+                    continue
+                self._dt = first_dt
+
+            enriched = self._enriched(front, pieces, tolerance / (trial.size + TINY))
+            spatial, survey = space_error(trial, front.tracks[ENRICHED], enriched)
+            spatial /= tolerance
+            if request.adapts and spatial > max(self._space.limit(progress), floor):
+                if not self._space.is_inherited(spatial, in_space):
+                    shares = np.sqrt(trial.track.space.total(survey.shares)) / tolerance
+                    factor = np.clip(0.7 * self._space.wanted(spatial, progress), 0.2, 0.7)
+                    self._aim, in_space = factor * min(self._aim, shares), spatial
+                    if isinstance(finer := self._finer(front, survey, floor), str):
+                        return finer
+                    front = finer
+                    continue
+                self._aim = first_aim
+
+            self._keep(error, bound, spatial, progress, (end - start) / count)
+            front = replace(front, time=end, states=(main, trial.last, enriched))
+            errors = error * self._strictness, spatial * self._strictness, self._lost
+            return Slab(front, count, tolerance / self._strictness, errors)
+        return f"stalled: the error at t = {end:.10g} has not fallen in {_MOST_TRIES} tries"
+
+    def _finer(self, front: Front, survey: Survey, floor: float) -> Front | str:
+        self._probed = -np.inf
+        return self._remeshing.finer(front, survey, max(self._aim, floor / 2) * self._tolerance)
+
+    def _pieces(self, front: Front, end: float, count: int) -> list[tuple[float, float, int]]:
+        """The other tracks' runs. Beside fixed steps, theirs are shorter and heed switches."""
+        if self._request.dt is None:
+            return [(front.time, end, count // 2)]
+        stops = [front.time]
+        while stops[-1] < end:
+            switch = self._switch(front, stops[-1], end, 4 * count)
+            stops.append(end if switch is None else switch)
+        dt = (end - front.time) / count / 2
+        return [(a, b, steps_in(b - a, dt)) for a, b in pairwise(stops)]
+
+    def _states(
+        self, front: Front, which: int, pieces: list[tuple[float, float, int]]
+    ) -> Iterator[State]:
+        track = front.track(which, (pieces[0][1] - pieces[0][0]) / pieces[0][2])
+
+        def run(state: State) -> Iterator[State]:
+            for piece in pieces:
+                for state in track.steps(state, *piece):  # noqa: B020
+                    self._heed()
+                    yield state
+
+        return run(front.states[which])
+
+    def _time_error(
+        self, front: Front, trial: Trial, end: float, count: int
+    ) -> tuple[State, float, float]:
+        """The main track's last state, its error, and a bound on what the slab added to that."""
+        states = self._states(front, MAIN, [(front.time, end, count)])
+        track, state = front.tracks[MAIN], next(states)
+        bound, lost = unresolved(track, state, end - front.time)
+        for state in states:  # noqa: B007
+            pass
+        gain = 2.0 ** (_ROUGH_ORDER if self._switches.is_rough else _SURE_ORDER)
+        factor = (gain if self._request.dt else 1) / (gain - 1)
+        return state, np.hypot(factor * track.norm(state.u - trial.last.u), lost), count * bound
+
+    def _enriched(self, front: Front, pieces: list[tuple[float, float, int]], by: float) -> State:
+        """It samples steady data densely, and those that move if that changes them `by` so much."""
+        states, start, end = self._states(front, ENRICHED, pieces), front.time, pieces[-1][1]
+        track = front.tracks[ENRICHED]
+        if front.transient.moving and end - self._probed > self._request.span / _LEAST_SLABS / 2:
+            dense, self._probed = track.discretization.model.quadrature, end
+            times = (start + end) / 2, end - margin(start, end)
+            if any(track.hides(time, dense, np.clip(by, 1e-10, 1e-3)) for time in times):
+                track.quadrature = dense
+        for state in states:  # noqa: B007
+            pass
+        return state
+
+    def _shorter(self, start: float, end: float, count: int, wanted: float) -> tuple[float, int]:
+        """A rough start is forgotten by the end of a slab, so that is put off for long."""
+        more = 2 * int(np.ceil(count / 2 * np.clip((0.6 * wanted) ** (-1 / ORDER), 1.2, 4)))
+        self._dt = (end - start) / more
+        return (
+            (end, more) if more <= _MOST_STEPS else (start + _USUAL_STEPS * self._dt, _USUAL_STEPS)
+        )
+
+    def _keep(self, error: float, bound: float, spatial: float, progress: float, dt: float) -> None:
+        """Set the step and the aim for the next slab."""
+        room = self._time.limit(progress) - self._time.carried
+        afforded, self._used = self._time.keep(error, progress), dt
+        # An error that does not add up is the slab's own, unless its own is known to be less.
+        spare = max(self._time.limit(progress) / (error + TINY), room / (bound + TINY))
+        if self._request.dt is None and afforded < 1:
+            self._dt = dt * max(0.8 * afforded, 0.1) ** (1 / ORDER)
+        elif self._request.dt is None and min(afforded, spare) > 3:
+            self._dt = max(self._dt, dt * min(min(afforded, spare) / 1.5, 100) ** (1 / ORDER))
+        self._space.keep(spatial, progress)
+        if 1.5 * spatial < self._space.limit(progress):
+            self._aim = min(1.3 * self._aim, _HIGHEST_AIM)

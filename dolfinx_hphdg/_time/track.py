@@ -1,0 +1,185 @@
+"""Takes steps on one space."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import EPSILON, TINY, Array
+from .._base.parallel import all_reduce, largest
+from .._condensation.assembler import Quadrature, Table
+from .._condensation.local import LocalOperator
+from .._condensation.space import Space
+from .._condensation.structure import Structure
+from .._mesh.forest import Forest
+from .._problem.approximation import Approximation
+from .._problem.discretization import Discretization
+from .._solvers.split import Split
+from .schemes import CONTINUING, DIAGONAL, STARTING
+from .transient import Transient
+
+_SAME_STEP = 1e-11  # Steps that differ by less are one, apart from the round-off of the times.
+_JUMP = 1e-9  # Of the data's size: more than they change by in a few round-offs of the time
+_INSTANT = 1e-8  # Of a step: short enough to leave u alone, while σ and the trace follow it
+
+
+def margin(start: float, end: float) -> float:
+    """How far inside a step the data are read at its ends, to see its own side of a jump."""
+    return 4 * EPSILON * max(abs(start), abs(end), end - start)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """u at one time, as a vector of the space of u alone.
+
+    Attributes:
+        rate, readings: ∂u/∂t and the data that it came from, if a step on this space ended here.
+        stage: That step's last stage.
+        fast: What the sieve left of that step's stages.
+    """
+
+    u: Array
+    rate: Array | None = None
+    readings: tuple[Array, ...] = ()
+    stage: Approximation | None = None
+    fast: Array | None = None
+
+
+class Track:
+    """A space with the operator for one length of step. All is collective.
+
+    Attributes:
+        own: The space of u alone.
+        rows: Its entries in a vector of the whole space.
+        quadrature: That for the data that move.
+    """
+
+    def __init__(
+        self,
+        transient: Transient,
+        forest: Forest,
+        degrees: Array,
+        time: float,
+        dt: float,
+        dense: bool = False,
+    ) -> None:
+        self._transient, self._dt, self._mass_integral = transient, dt, transient.mass
+        model, self.quadrature = transient.model, transient.model.quadrature
+        if dense:
+            model = replace(model, quadrature=replace(self.quadrature, dense=True, is_check=True))
+        self._set(time)
+        self.discretization = Discretization(model, forest, degrees)
+        self.space, self.own = (
+            self.discretization.space,
+            Space.of(forest, degrees, transient.layout),
+        )
+        self.rows = np.flatnonzero(self.space.mask(transient.field.indices))
+        sizes = np.diff(self.own.cell_offset)
+        self._jacobians = np.repeat(forest.volumes / forest.cell.volume, sizes)
+        self._mass: tuple[Table, LocalOperator] | None = None
+
+    def squares(self, u: Array) -> Array:
+        """What each entry adds to the squared L2 norm, with its cell's mean determinant."""
+        return self._jacobians * u**2
+
+    def norm(self, u: Array) -> float:
+        """The L2 norm."""
+        return float(np.sqrt(all_reduce(self.space.comm, self.squares(u).sum())))
+
+    def read(self, time: float, changed: set[Any] | None = None) -> tuple[Array, ...]:
+        """Turn to a time. Returns the values of all that may move, or has `changed` as well."""
+        discretization, moving = self.discretization, self._transient.moving | (changed or set())
+        self._set(time)
+        if not moving:
+            return ()
+        discretization.read_again(moving, None if changed else self.quadrature)
+        tables = discretization.operator.local.tables
+        values = [t.values for t in tables if self._transient.moving & t.integral.kernel.sources]
+        return discretization.load, discretization.boundary_values, *values
+
+    def differ(
+        self, first: tuple[Array, ...], second: tuple[Array, ...], by: float = _JUMP
+    ) -> bool:
+        """Whether two readings differ by more than this part of their size."""
+        comm = self.space.comm
+        return any(
+            largest(comm, np.abs(a - b) if a.shape == b.shape else np.inf)
+            > by * largest(comm, np.abs(a))
+            for a, b in zip(first, second, strict=False)
+        )
+
+    def hides(self, time: float, dense: Quadrature, by: float) -> bool:
+        """Whether a denser quadrature changes the right side by more than this part of it."""
+        self.quadrature = dense
+        seen = self.read(time)[:2]
+        self.quadrature = self._transient.model.quadrature
+        return self.differ(seen, self.read(time), by)
+
+    def steps(self, state: State, start: float, end: float, count: int) -> Iterator[State]:
+        """The states after each of so many equal steps."""
+        times = np.linspace(start, end, count + 1).tolist()
+        self._use((end - start) / count, times[1], margin(start, end))
+        if state.rate is not None:
+            readings = self.read(start + margin(start, times[1]))
+            state = replace(state, rate=None) if self.differ(readings, state.readings) else state
+        for k in range(count):
+            yield (state := self._step(state, times[k], times[k + 1]))
+
+    def completed(self, u: Array, time: float) -> Approximation:
+        """A given u with the σ and the trace that belong to it."""
+        dt = self._dt
+        self._use(_INSTANT * dt, time, 0)
+        self.read(time)
+        stage = self.discretization.solve(None, self.discretization.load + self._inertia(u))
+        state = stage.state.copy()
+        state[self.rows] = u
+        self._use(dt, time, 0)
+        return replace(stage, split=Split(state))
+
+    def damped(self, u: Array) -> tuple[Array, float]:
+        """u after one stage without any data, and the rate at which the equation damps that."""
+        discretization = self.discretization
+        zero = np.zeros(self.space.size)
+        damped = discretization.operator.solve(self._inertia(u), zero, discretization.clock)
+        after = damped.state[self.rows]
+        weighted = self._inertia(after)[self.rows]
+        lost, left = all_reduce(self.space.comm, [weighted @ (u - after), weighted @ after])
+        return after, max(lost, 0) / (left + TINY) / (DIAGONAL * self._dt)
+
+    def _set(self, time: float) -> None:
+        self._transient.set_time(time)
+        self._transient.shift.value = 1 / (DIAGONAL * self._dt)
+
+    def _use(self, dt: float, time: float, noise: float) -> None:
+        if abs(dt - self._dt) > max(_SAME_STEP * dt, noise):
+            self._dt = dt
+            self.read(time, {self._transient.shift})
+
+    def _inertia(self, u: Array) -> Array:
+        """The load of shift · capacity · u, from the operator's own table."""
+        table = self.discretization.operator.local.tables[-1]
+        if self._mass is None or self._mass[0] is not table:
+            own = [replace(table, integral=self._mass_integral)]
+            self._mass = table, LocalOperator(self.own, own, Structure.none(self.own.layout))
+            self._mass[1].keep_matrices()
+        load = np.zeros(self.space.size)
+        load[self.rows] = -self._mass[1].residual(np.zeros(len(u)), u)
+        return load
+
+    def _step(self, state: State, start: float, end: float) -> State:
+        discretization, dt, stage = self.discretization, self._dt, state.stage
+        scheme = STARTING if state.rate is None else CONTINUING
+        rates = np.empty((len(scheme.nodes), len(state.u)))
+        rates[0], fast = 0 if state.rate is None else state.rate, scheme.sieve[0] * state.u
+        for k in range(1, len(rates)):
+            readings = self.read(min(start + scheme.nodes[k] * dt, end - margin(start, end)))
+            known = state.u + (dt * scheme.matrix[k, :k]) @ rates[:k]
+            load = self._inertia(known)
+            load += discretization.load
+            is_iterated = stage is not None and stage.iterations > 1
+            stage = discretization.solve(stage.state if stage and is_iterated else None, load)
+            u = stage.state[self.rows]
+            rates[k] = (u - known) / (DIAGONAL * dt)
+            fast += scheme.sieve[k] * u
+        return State(u, rates[-1].copy(), readings, stage, fast)

@@ -1,0 +1,104 @@
+"""A steady problem with capacity · ∂u/∂t added."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+
+from .._compiler.integrals import Domain, Integral, compile_integral
+from .._compiler.kernel import compile_values
+from .._compiler.layout import Field, Layout
+from .._compiler.symbols import Expr, Sampled
+from .._equations.assumptions import Assumption, negative, not_symmetric
+from .._equations.data import as_coefficient
+from .._problem.approximation import Approximation
+from .._problem.formulation import Check, Formulation
+from .._problem.model import Model
+
+_SOLVES = 100  # About how many stages share an operator
+
+
+@dataclass(frozen=True, eq=False)
+class Transient:
+    """What is compiled for all stages. A stage is the problem with shift · capacity · u added.
+
+    Attributes:
+        steady: The problem's own formulation.
+        model: That of a stage. The last integral of its bilinear form is the added one.
+        capacity: A scalar, or a matrix over u's components.
+        layout: That of u alone, as a vector.
+        moving: The sources that may change with the time.
+    """
+
+    steady: Formulation
+    model: Model
+    capacity: Expr
+    layout: Layout
+    time: fem.Constant | None
+    shift: fem.Constant
+    moving: set[Any]
+
+    @staticmethod
+    def of(model: Model, capacity: Any, time: fem.Constant | None) -> "Transient":
+        """Check the capacity, which is the system's own if None."""
+        steady, name = model.formulation, "the capacity"
+        system, unknowns = steady.system, steady.system.unknowns
+        u, v = unknowns.trial("u"), unknowns.tests[unknowns.positions["u"]]
+        field = unknowns.field("u")
+        if steady.moving and steady.moving[0][0] not in field.indices:
+            raise ValueError(
+                "evolve adds ∂u/∂t for the first cell space of the forms, but the trace belongs to "
+                "another. Put that one first in the mixed space."
+            )
+        shapes = [(), u.ufl_shape * 2][: 1 + (len(u.ufl_shape) == 1)]
+        given = system.capacity if capacity is None else capacity
+        capacity = as_coefficient(system.mesh, given, name, *shapes)
+        if isinstance(capacity, ufl.classes.Zero):
+            raise ValueError(
+                "The capacity is zero, so nothing evolves. Use Problem.solve or adapt."
+            )
+        shift = fem.Constant(system.mesh, default_scalar_type(1))
+        added = [ufl.inner(shift * capacity * u, v)]
+        assumptions = [Assumption("The capacity must not be negative", negative, [capacity])]
+        if capacity.ufl_shape:
+            assumptions += [Assumption("The capacity must be symmetric", not_symmetric, [capacity])]
+        staged = replace(
+            steady,
+            bilinear=steady.bilinear
+            + compile_integral(steady.dim, steady.layout, added, Domain(False), 2, name),
+            checks=[check for check in steady.checks if not check.assumption.is_steady]
+            + [
+                Check(Domain(False), a, compile_values(steady.dim, a.operands, name))
+                for a in assumptions
+            ],
+        )
+        sources = set().union(*(kernel.sources for kernel in staged.kernels))
+        moving = {s for s in sources if s is time or isinstance(s, Sampled)}
+        layout = Layout.of([Field(False, np.arange(len(field.indices)), field.offset)])
+        stages = replace(model, formulation=staged, solves=_SOLVES)
+        return Transient(steady, stages, capacity, layout, time, shift, moving)
+
+    @property
+    def field(self) -> Field:
+        """u in the problem's layout."""
+        return self.steady.system.unknowns.field("u")
+
+    @property
+    def mass(self) -> Integral:
+        """The added integral, in the layout of u alone."""
+        added = self.model.formulation.bilinear[-1]
+        terms = added.terms.copy()
+        for name in ("test", "trial"):
+            terms[name] -= self.field.indices[0]
+        return added.with_terms(terms)
+
+    def set_time(self, time: float) -> None:
+        """For the user's data."""
+        if self.time is not None:
+            self.time.value = time
+
+    def solution(self, stage: Approximation, time: float) -> Approximation:
+        """A stage's result as users get it."""
+        return replace(stage, formulation=self.steady, time=time)
