@@ -29,18 +29,19 @@ def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
 def all_reduce(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
     """A number or an array of floats, reduced over the ranks."""
     result = np.array(values, dtype=np.float64, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result, op)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
     return result if result.ndim else float(result)
 
 
 def largest(comm: MPI.Intracomm, values: Any) -> float:
     """The largest of all ranks' non-negative values."""
-    return float(all_reduce(comm, np.max(values, initial=0), MPI.MAX))
+    return float(all_reduce(comm, np.maximum.reduce(values, None, initial=0), MPI.MAX))
 
 
 def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
     """Whether any entry of `condition` holds on any rank."""
-    return largest(comm, np.any(condition)) > 0
+    return all_reduce(comm, np.count_nonzero(condition)) > 0
 
 
 @contextmanager

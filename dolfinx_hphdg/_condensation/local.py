@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.arrays import Array, aligned, offsets_of
 from .._base.errors import SingularCellError, point_text
-from .._base.parallel import collective
+from .._base.parallel import anywhere, collective
 from .._kernels import Struct, call, lib
 from .._reference.cell import Cell
 from .assembler import Table
@@ -28,6 +28,24 @@ _MEMO_DOUBLES = 1 << 23
 def _memo(cell: Cell, thread: int) -> Struct:
     room, slots = aligned(_MEMO_DOUBLES), np.zeros(1 << 16, dtype=np.int64)
     return Struct("hdg_memo", capacity=_MEMO_DOUBLES, room=room, slots=slots)
+
+
+class Responses:
+    """Stands for a `LocalOperator` with a load on one cell field, and recovers only that field."""
+
+    def __init__(self, space: Space, struct: Struct) -> None:
+        self._traces, self._structs = space.traces, (space.struct(), struct)
+
+    def condense(self, load: Array, state: Array, transposed: bool) -> tuple[Array, float]:
+        """As `LocalOperator.condense`, with nothing defined in the cells' entries."""
+        out = np.empty(len(load))
+        out[self._traces] = load[self._traces]
+        call("hdg_respond", *self._structs, lib.HDG_CONDENSE, load, state, out)
+        return out, 0
+
+    def recover(self, load: Array, state: Array, transposed: bool) -> None:
+        """As `LocalOperator.recover`."""
+        call("hdg_respond", *self._structs, lib.HDG_RECOVER, load, state, state)
 
 
 class LocalOperator:
@@ -61,7 +79,7 @@ class LocalOperator:
         }
 
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
         """Whether all coefficients are constant on each cell."""
         return all(t.points.size == len(t.points.items) for t in self.tables)
 
@@ -75,13 +93,13 @@ class LocalOperator:
         if for_long:
             self._keep(np.arange(len(counts)))
         # Stored products make a plain cell faster than fresh memory comes.
-        elif is_little or not (self._is_plain and self._members["can_fold"]):
+        elif is_little or not (self.is_plain and self._members["can_fold"]):
             least = _WORTH_KEEPING_LITTLE if is_little else _WORTH_KEEPING
             self._keep(np.flatnonzero(counts >= least))
 
     def keep_matrices(self) -> None:
         """For an operator that is only applied, keep the matrices that need quadrature."""
-        if not self._is_plain:
+        if not self.is_plain:
             self._members["is_applied"] = True
             self._keep(np.arange(len(self.space.degrees)))
 
@@ -113,6 +131,25 @@ class LocalOperator:
     def recover(self, load: Array, state: Array, transposed: bool = False) -> None:
         """Compute a state's cell unknowns from its traces, in place."""
         self._sweep(lib.HDG_RECOVER, transposed, load=load, state=state, out=state)
+
+    def responses(self, components: list[int]) -> "Responses | None":
+        """Those of a field's components, unless they cannot be had or take too much memory."""
+        space, sequence = self.space, self._members["sequence"]
+        own = space.extents(components[0])[1].astype(np.int64) * len(components)
+        sides = np.diff(space.mortar_offset)[space.skeleton.side_mortar]
+        traces = np.add.reduceat(sides, space.skeleton.side_start[:-1])
+        staged = sequence[: self._members["stage_start"][-1] * self._members["can_fold"]]
+        is_large = 8 * np.sum((own + traces) ** 2) > _KEPT_BYTES // 4
+        if anywhere(space.comm, is_large or np.isin(components, staged).any()):
+            return None
+        members: dict[str, Any] = {"first": components[0], "count": len(components)}
+        for name, columns in (("condensing", traces), ("recovering", own)):
+            offsets = offsets_of((own + traces) * columns)
+            members |= {name: np.empty(offsets[-1]), f"{name}_offset": offsets}
+        scratch = np.empty(np.max(own + 2 * traces, initial=0))
+        struct = Struct("hdg_responses", scratch=scratch, **members)
+        self._sweep(lib.HDG_RESPOND, False, responses=struct)
+        return Responses(space, struct)
 
     def residual(self, load: Array, state: Array) -> Array:
         """The load less the uncondensed operator times the state."""

@@ -133,8 +133,23 @@ INLINE void gemm(int m, int n, int k, double alpha, const double *a, ptrdiff_t a
 /* y += alpha A x or, if transposed, y += alpha A^T x; A is m by n */
 static void gemv(int transposed, int m, int n, double alpha, const double *a, ptrdiff_t lda,
                  const double *x, double *y) {
-  if (transposed)
+  if (transposed) {
     gemm(1, n, m, alpha, x, 0, 1, a, lda, 1, y, 0);
-  else
-    for (int i = 0; i < m; i++) y[i] += alpha * dot(n, a + i * lda, x);
+    return;
+  }
+  const int whole = n / LANES * LANES;
+  int i = 0;
+  for (; i + 4 <= m; i += 4) { /* Several sums at once hide the latency of each. */
+    const double *rows = a + i * lda;
+    vec sums[4] = {{0}};
+    for (int j = 0; j < whole; j += LANES)
+#pragma GCC unroll 4
+      for (int k = 0; k < 4; k++) sums[k] += *(const vec *)(rows + k * lda + j) * *(const vec *)(x + j);
+#pragma GCC unroll 4
+    for (int k = 0; k < 4; k++) {
+      if (whole < n) sums[k] += load_first(rows + k * lda + whole, n - whole) * load_first(x + whole, n - whole);
+      y[i + k] += alpha * sum_lanes(sums[k]);
+    }
+  }
+  for (; i < m; i++) y[i] += alpha * dot(n, a + i * lda, x);
 }

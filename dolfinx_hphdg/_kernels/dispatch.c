@@ -24,6 +24,11 @@ int hdg_run_sweep(const hdg_space *space, const hdg_operator *op, hdg_sweep *swe
   return chosen->sweep(space, op, sweep);
 }
 
+int hdg_respond(const hdg_space *space, const hdg_responses *responses, int action,
+                const double *load, const double *state, double *out) {
+  return chosen->respond(space, responses, action, load, state, out);
+}
+
 int hdg_integrate(const hdg_space *space, const hdg_table *table, double *out) {
   return chosen->integrate(space, table, out);
 }
@@ -44,6 +49,8 @@ int hdg_store_sizes(const hdg_space *space, const hdg_operator *op, int64_t *siz
 int hdg_factor_fronts(const hdg_frontal *frontal, double *work, double *smallest) {
   return chosen->factor_fronts(frontal, work, smallest);
 }
+
+int hdg_invert_fronts(hdg_frontal *frontal) { return chosen->invert_fronts(frontal); }
 
 int hdg_solve_fronts(const hdg_frontal *frontal, int transposed, int up, double *x) {
   return chosen->solve_fronts(frontal, transposed, up, x);

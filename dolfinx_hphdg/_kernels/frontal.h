@@ -146,6 +146,35 @@ static int factor_fronts(const hdg_frontal *f, double *work, double *smallest) {
   return HDG_OK;
 }
 
+static int invert_fronts(hdg_frontal *f) {
+  const hdg_fronts *plan = f->plan;
+  for (int32_t k = 0; k < plan->count; k++) {
+    if (k == plan->interface) continue;
+    const dense_front d = front_in(plan, k, f->factors, NULL);
+    const int e = d.plan->inner;
+    double *inverse = calloc((size_t)(e * d.split + 1), sizeof(double));
+    if (!inverse) return HDG_NO_MEMORY;
+    for (int i = 0; i < e; i++) inverse[i * d.split + i] = 1;
+    lu_solve(e, (int)d.split, d.top, d.ld, d.pivots, inverse, d.split);
+    for (int i = 0; i < e; i++) scaled_copy(e, 1, inverse + i * d.split, d.top + i * d.ld);
+    free(inverse);
+  }
+  f->is_inverted = 1;
+  return HDG_OK;
+}
+
+/* x = A11^-1 x or A11^-T x */
+INLINE void solve_inner(const hdg_frontal *f, const dense_front *d, int transposed, double *x,
+                        double *copy) {
+  const int e = d->plan->inner;
+  if (!f->is_inverted) {
+    lu_solve_vector(transposed, e, d->top, d->ld, d->pivots, x);
+    return;
+  }
+  for (int i = 0; i < e; i++) copy[i] = x[i], x[i] = 0;
+  gemv(transposed, e, e, 1, d->top, d->ld, copy, x);
+}
+
 /* Copy the unknowns of some mortars from x to `dense`, or back. */
 INLINE void copy_unknowns(const hdg_matrix *a, const int32_t *mortars, int count, int back,
                           double *x, double *dense) {
@@ -157,7 +186,7 @@ INLINE void copy_unknowns(const hdg_matrix *a, const int32_t *mortars, int count
 
 static int solve_fronts(const hdg_frontal *f, int transposed, int up, double *x) {
   const hdg_fronts *plan = f->plan;
-  double *inner = malloc(((size_t)plan->largest + 1) * sizeof(double));
+  double *inner = malloc((2 * (size_t)plan->largest + 1) * sizeof(double));
   if (!inner) return HDG_NO_MEMORY;
   for (int32_t step = 0; step < plan->count; step++) {
     const int32_t k = plan->postorder[up ? step : plan->count - 1 - step];
@@ -168,12 +197,12 @@ static int solve_fronts(const hdg_frontal *f, int transposed, int up, double *x)
     copy_unknowns(f->matrix, d.mortars, count, 0, x, inner);
     if (up && (transposed || plan->symmetric)) gemv(1, e, b, -1, d.top + d.split, d.ld, inner, outer);
     if (plan->symmetric || !transposed) {
-      if (up) lu_solve_vector(0, e, d.top, d.ld, d.pivots, inner);
+      if (up) solve_inner(f, &d, 0, inner, outer + b);
       if (up && !plan->symmetric) gemv(0, b, e, -1, d.left, d.split, inner, outer);
       if (!up) gemv(0, e, b, -1, d.top + d.split, d.ld, outer, inner);
     } else if (!up) {
       gemv(1, b, e, -1, d.left, d.split, outer, inner);
-      lu_solve_vector(1, e, d.top, d.ld, d.pivots, inner);
+      solve_inner(f, &d, 1, inner, outer + b);
     }
     copy_unknowns(f->matrix, d.mortars, up ? count : d.plan->num_inner, 1, x, inner);
   }

@@ -14,18 +14,21 @@
 /* The kernels that are compiled once for each instruction set. */
 typedef struct {
   int (*sweep)(const hdg_space *, const hdg_operator *, hdg_sweep *);
+  int (*respond)(const hdg_space *, const hdg_responses *, int, const double *, const double *, double *);
   int (*store_sizes)(const hdg_space *, const hdg_operator *, int64_t *);
   int (*integrate)(const hdg_space *, const hdg_table *, double *);
   int (*evaluate)(const hdg_space *, const hdg_points *, int, int, const double *, double *);
   int (*relax)(const hdg_relaxation *, int, const double *, double *);
   int (*factor_fronts)(const hdg_frontal *, double *, double *);
+  int (*invert_fronts)(hdg_frontal *);
   int (*solve_fronts)(const hdg_frontal *, int, int, double *);
   void (*factor_dense)(const hdg_dense *, double *, double *);
   void (*solve_dense)(const hdg_dense *, int, int32_t, double *);
 } instruction_set;
 
-#define KERNELS \
-  {run_sweep, store_sizes, integrate, evaluate, relax, factor_fronts, solve_fronts, factor_dense, solve_dense}
+#define KERNELS                                                                              \
+  {run_sweep, respond, store_sizes, integrate, evaluate, relax, factor_fronts, invert_fronts, \
+   solve_fronts, factor_dense, solve_dense}
 extern const instruction_set hdg_portable, hdg_avx2, hdg_avx512;
 
 /* A row length that starts every row on a cache line. */

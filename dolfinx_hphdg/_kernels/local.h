@@ -177,3 +177,22 @@ static void local_arrange(local *l, const hdg_sweep *sweep, int folded, int may_
   l->pivots = l->dense + space->num_components + 1;
   if (!kept) *l->stages = 0;
 }
+
+/* Returns whether any trace unknown is not zero. */
+static int read_traces(const local *l, const double *vector, double *to) {
+  const hdg_space *space = l->space;
+  int any = 0;
+  for (int s = space->side_start[l->cell]; s < space->side_start[l->cell + 1]; s++) {
+    const int64_t *offset = space->mortar_offset + space->side_mortar[s];
+    for (int64_t i = offset[0]; i < offset[1]; i++) any |= (*to++ = vector[i]) != 0;
+  }
+  return any;
+}
+
+static void add_traces(const local *l, const double *from, double *vector, int64_t shift) {
+  const hdg_space *space = l->space;
+  for (int s = space->side_start[l->cell]; s < space->side_start[l->cell + 1]; s++) {
+    const int64_t *offset = space->mortar_offset + space->side_mortar[s];
+    for (int64_t i = offset[0]; i < offset[1]; i++) vector[i - shift] += *from++;
+  }
+}

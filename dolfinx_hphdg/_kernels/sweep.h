@@ -2,6 +2,7 @@
 #pragma once
 #include "lanes.h"
 #include "matrix.h"
+#include "respond.h"
 
 static const double NOISE = 3e-14; /* The round-off of a scaled Schur complement at high degrees */
 
@@ -21,25 +22,6 @@ static void write_cell(const local *l, double *rest, double *staged, double *vec
   double *to = vector + l->space->cell_offset[l->cell];
   for (int k = 0; k < l->space->num_cell_components; to += l->modes[k++])
     scaled_copy(l->modes[k], 1, place_of(l, k, rest, staged), to);
-}
-
-/* Returns whether any trace unknown is not zero. */
-static int read_traces(const local *l, const double *vector, double *to) {
-  const hdg_space *space = l->space;
-  int any = 0;
-  for (int s = space->side_start[l->cell]; s < space->side_start[l->cell + 1]; s++) {
-    const int64_t *offset = space->mortar_offset + space->side_mortar[s];
-    for (int64_t i = offset[0]; i < offset[1]; i++) any |= (*to++ = vector[i]) != 0;
-  }
-  return any;
-}
-
-static void add_traces(const local *l, const double *from, double *vector, int64_t shift) {
-  const hdg_space *space = l->space;
-  for (int s = space->side_start[l->cell]; s < space->side_start[l->cell + 1]; s++) {
-    const int64_t *offset = space->mortar_offset + space->side_mortar[s];
-    for (int64_t i = offset[0]; i < offset[1]; i++) vector[i - shift] += *from++;
-  }
 }
 
 /* Record the size of each row of the Schur complement, and how far it is from symmetric. */
@@ -198,6 +180,7 @@ static int sweep_cell(local *l, hdg_sweep *sweep) {
   if (items == 0 && sweep->action == HDG_RESIDUAL) return HDG_OK;
   const int status = prepare(l, sweep);
   if (status) return status;
+  if (sweep->action == HDG_RESPOND) return fill_responses(l, sweep->responses);
   const int has_traces = read_traces(l, sweep->state, l->trace_in);
   for (int i = 0; i < l->t; i++) l->trace_out[i] = 0;
   if (sweep->action == HDG_RESIDUAL)
@@ -237,7 +220,7 @@ static void load_lanes(local *l, const hdg_sweep *sweep, lanes *v) {
 /* As `sweep_cell`, for some cells that are alike. Returns whether it could be done. */
 static int sweep_lanes(local *l, hdg_sweep *sweep, lanes *v) {
   const int recovers = sweep->action == HDG_RECOVER;
-  if (sweep->action == HDG_RESIDUAL || sweep->transposed) return 0;
+  if (sweep->action > HDG_RECOVER || sweep->transposed) return 0;
   local_measure(l, v->cell);
   local_arrange(l, sweep, 0, 0);
   v->size = l->n + l->t, v->rows = recovers ? l->n : v->size;

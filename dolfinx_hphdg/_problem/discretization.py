@@ -149,6 +149,11 @@ class Discretization:
             self.clock.slowest(self.space.comm),
         )
 
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether a solve is known to be no more than one with the operator."""
+        return self.operator.is_ordinary and self._deferred is None
+
     def residual(self, split: Split, degrees: Array | None = None) -> Array:
         """As `Operator.residual`, with the deferred terms, and other degrees for `CellDegree`."""
         load, local = (self.load, None) if degrees is None else self._with_data_of(degrees)

@@ -14,6 +14,9 @@ from .matrix import TraceMatrix
 _HEALTHY = 1e-8  # A smaller scaled pivot needs MUMPS's pivoting, and the checks for lost digits.
 _ROUND_OFF = 1e-13  # The backward error at which refinement stops
 _REFINEMENTS = 3
+# After so many solves inverses pay. Factors that needed no refinement in as many are stable, and
+# are checked only as often.
+_WORTH_INVERTING = 8
 _BOUNDARY, _OTHER_RANK = -1, -2
 
 
@@ -45,7 +48,7 @@ class Frontal:
         self._interface = Interface(
             comm, ranges(trace.first_columns[shared], sizes), trace.symmetric
         )
-        self.serial_flops = self._interface.flops
+        self.serial_flops, self._solves, self._passed = self._interface.flops, 0, 0
         self.flops = largest(comm, cost.flops) + self.serial_flops
         self.doubles = cost.factors + cost.work + self._interface.doubles
 
@@ -55,17 +58,25 @@ class Frontal:
             return None
         space, magnitude = self._trace.space, self._trace.magnitude
         (x, step), residual = np.zeros((2, self._offsets[-1])), rhs
-        for _ in range(_REFINEMENTS):
+        self._solves += 1
+        if self._solves == _WORTH_INVERTING:
+            with collective(space.comm):
+                call("hdg_invert_fronts", self._factors)
+        is_checked = self._solves % _WORTH_INVERTING == 0 or self._passed < _WORTH_INVERTING
+        for refinements in range(_REFINEMENTS):
             step[: len(rhs)], step[len(rhs) :] = residual, 0
             call("hdg_solve_fronts", self._factors, transposed, True, step)
             step[self._shared] = self._interface.solve(step[self._shared], transposed)
             call("hdg_solve_fronts", self._factors, transposed, False, step)
             x += step
+            if not is_checked:
+                return x[: len(rhs)]
             product = self._local.multiply(x, transposed)
             space.skeleton.combine(product, np.add, self._offsets)
             residual = rhs - product[: len(rhs)]
-            allowed = _ROUND_OFF * largest(space.comm, np.abs(x)) * magnitude
-            if not anywhere(space.comm, ~(np.abs(residual) <= allowed)):
+            size = largest(space.comm, np.abs(x))
+            if not anywhere(space.comm, ~(np.abs(residual) <= _ROUND_OFF * size * magnitude)):
+                self._passed = 0 if refinements else self._passed + (size > 0)
                 return x[: len(rhs)]
         return None
 

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from .._base.arrays import Array
 from .._base.parallel import all_reduce, anywhere, largest
-from .._condensation.local import LocalOperator
+from .._condensation.local import LocalOperator, Responses
 from .border import Border
 from .levels import Levels
 from .matrix import TraceMatrix
@@ -82,6 +82,15 @@ class Operator:
             load = self.border.balanced(load, self._unheld(load, state, transposed), transposed)
         return self.border.centred(self._solve_pinned(load, state, clock, transposed), transposed)
 
+    def solve_with(self, responses: Responses, load: Array, state: Array, clock: Clock) -> None:
+        """As `solve`, in place and only for their field, if the operator `is_ordinary`."""
+        self._solve_plainly(load, state, clock, False, local=responses)
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether a solve has shown no null space and no weakly tied part."""
+        return self._solver is not None and self.border is None and not self._tiers
+
     def residual(self, load: Array, split: Split, local: LocalOperator | None = None) -> Array:
         """The load less the operator, or other cell matrices like its own, times a state."""
         for cells, motion in split.levels:
@@ -119,12 +128,18 @@ class Operator:
         return levels.solve(load, state, self._solver.accuracy)
 
     def _solve_plainly(
-        self, load: Array, state: Array, clock: Clock, transposed: bool, rhs: Array | None = None
+        self,
+        load: Array,
+        state: Array,
+        clock: Clock,
+        transposed: bool,
+        rhs: Array | None = None,
+        local: LocalOperator | Responses | None = None,
     ) -> None:
-        space = self.space
+        space, local = self.space, local or self.local
         assert self._solver is not None
         with clock.phase("condense"):
-            rhs = self.local.condense(load, state, transposed)[0] if rhs is None else rhs
+            rhs = local.condense(load, state, transposed)[0] if rhs is None else rhs
         with clock.phase("solve"):
             space.sum_shared(rhs)
             rhs[space.traces][self.fixed] = 0
@@ -132,7 +147,7 @@ class Operator:
             self.iterations = self._solver.iterations
             state[space.traces] += self._spread(step, rhs)[space.traces] * ~self.fixed
         with clock.phase("recover"):
-            self.local.recover(load, state, transposed)
+            local.recover(load, state, transposed)
 
     def _is_harmless(self, traces: Array) -> bool:
         """Whether traces of size one leave the cells alone, as redundant multipliers do."""

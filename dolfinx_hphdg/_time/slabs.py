@@ -193,7 +193,7 @@ class Slabs:
 
         def run(state: State) -> Iterator[State]:
             for piece in pieces:
-                for state in track.steps(state, *piece):  # noqa: B020
+                for state in track.steps(state, *piece, whole=which == OTHER):  # noqa: B020
                     self._heed()
                     yield state
 

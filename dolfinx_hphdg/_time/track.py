@@ -8,15 +8,14 @@ import numpy as np
 
 from .._base.arrays import EPSILON, TINY, Array
 from .._base.parallel import all_reduce, largest
-from .._condensation.assembler import Quadrature, Table
-from .._condensation.local import LocalOperator
+from .._condensation.assembler import Quadrature
 from .._condensation.space import Space
-from .._condensation.structure import Structure
 from .._mesh.forest import Forest
 from .._problem.approximation import Approximation
 from .._problem.discretization import Discretization
 from .._solvers.split import Split
 from .schemes import CONTINUING, DIAGONAL, STARTING
+from .stages import Stages
 from .transient import Transient
 
 _SAME_STEP = 1e-11  # Steps that differ by less are one, apart from the round-off of the times.
@@ -35,7 +34,7 @@ class State:
 
     Attributes:
         rate, readings: ∂u/∂t and the data that it came from, if a step on this space ended here.
-        stage: That step's last stage.
+        stage: That step's last stage, if it was asked for.
         fast: What the sieve left of that step's stages.
     """
 
@@ -64,7 +63,7 @@ class Track:
         dt: float,
         dense: bool = False,
     ) -> None:
-        self._transient, self._dt, self._mass_integral = transient, dt, transient.mass
+        self._transient, self._dt = transient, dt
         model, self.quadrature = transient.model, transient.model.quadrature
         if dense:
             model = replace(model, quadrature=replace(self.quadrature, dense=True, is_check=True))
@@ -74,10 +73,10 @@ class Track:
             self.discretization.space,
             Space.of(forest, degrees, transient.layout),
         )
-        self.rows = np.flatnonzero(self.space.mask(transient.field.indices))
+        self._stages = Stages(transient, self.discretization, self.own)
+        self.rows = self._stages.rows
         sizes = np.diff(self.own.cell_offset)
         self._jacobians = np.repeat(forest.volumes / forest.cell.volume, sizes)
-        self._mass: tuple[Table, LocalOperator] | None = None
 
     def squares(self, u: Array) -> Array:
         """What each entry adds to the squared L2 norm, with its cell's mean determinant."""
@@ -90,9 +89,9 @@ class Track:
     def read(self, time: float, changed: set[Any] | None = None) -> tuple[Array, ...]:
         """Turn to a time. Returns the values of all that may move, or has `changed` as well."""
         discretization, moving = self.discretization, self._transient.moving | (changed or set())
-        self._set(time)
         if not moving:
             return ()
+        self._set(time)
         discretization.read_again(moving, None if changed else self.quadrature)
         tables = discretization.operator.local.tables
         values = [t.values for t in tables if self._transient.moving & t.integral.kernel.sources]
@@ -116,22 +115,24 @@ class Track:
         self.quadrature = self._transient.model.quadrature
         return self.differ(seen, self.read(time), by)
 
-    def steps(self, state: State, start: float, end: float, count: int) -> Iterator[State]:
-        """The states after each of so many equal steps."""
+    def steps(
+        self, state: State, start: float, end: float, count: int, whole: bool = False
+    ) -> Iterator[State]:
+        """The states after each of so many equal steps. The last has a stage, or all if `whole`."""
         times = np.linspace(start, end, count + 1).tolist()
         self._use((end - start) / count, times[1], margin(start, end))
         if state.rate is not None:
             readings = self.read(start + margin(start, times[1]))
             state = replace(state, rate=None) if self.differ(readings, state.readings) else state
         for k in range(count):
-            yield (state := self._step(state, times[k], times[k + 1]))
+            yield (state := self._step(state, times[k], times[k + 1], whole or k + 1 == count))
 
     def completed(self, u: Array, time: float) -> Approximation:
         """A given u with the σ and the trace that belong to it."""
         dt = self._dt
         self._use(_INSTANT * dt, time, 0)
         self.read(time)
-        stage = self.discretization.solve(None, self.discretization.load + self._inertia(u))
+        stage = self._stages.whole(u)
         state = stage.state.copy()
         state[self.rows] = u
         self._use(dt, time, 0)
@@ -139,11 +140,10 @@ class Track:
 
     def damped(self, u: Array) -> tuple[Array, float]:
         """u after one stage without any data, and the rate at which the equation damps that."""
-        discretization = self.discretization
-        zero = np.zeros(self.space.size)
-        damped = discretization.operator.solve(self._inertia(u), zero, discretization.clock)
-        after = damped.state[self.rows]
-        weighted = self._inertia(after)[self.rows]
+        discretization, (load, zero) = self.discretization, np.zeros((2, self.space.size))
+        load[self.rows] = self._stages.inertia(u)
+        after = discretization.operator.solve(load, zero, discretization.clock).state[self.rows]
+        weighted = self._stages.inertia(after)
         lost, left = all_reduce(self.space.comm, [weighted @ (u - after), weighted @ after])
         return after, max(lost, 0) / (left + TINY) / (DIAGONAL * self._dt)
 
@@ -156,30 +156,17 @@ class Track:
             self._dt = dt
             self.read(time, {self._transient.shift})
 
-    def _inertia(self, u: Array) -> Array:
-        """The load of shift · capacity · u, from the operator's own table."""
-        table = self.discretization.operator.local.tables[-1]
-        if self._mass is None or self._mass[0] is not table:
-            own = [replace(table, integral=self._mass_integral)]
-            self._mass = table, LocalOperator(self.own, own, Structure.none(self.own.layout))
-            self._mass[1].keep_matrices()
-        load = np.zeros(self.space.size)
-        load[self.rows] = -self._mass[1].residual(np.zeros(len(u)), u)
-        return load
-
-    def _step(self, state: State, start: float, end: float) -> State:
-        discretization, dt, stage = self.discretization, self._dt, state.stage
+    def _step(self, state: State, start: float, end: float, whole: bool) -> State:
+        dt, stage = self._dt, None
         scheme = STARTING if state.rate is None else CONTINUING
-        rates = np.empty((len(scheme.nodes), len(state.u)))
-        rates[0], fast = 0 if state.rate is None else state.rate, scheme.sieve[0] * state.u
+        values = np.empty((2, len(scheme.nodes), len(state.u)))
+        (rates, stages), last = values, end - margin(start, end)
+        rates[0], stages[0] = 0 if state.rate is None else state.rate, state.u
         for k in range(1, len(rates)):
-            readings = self.read(min(start + scheme.nodes[k] * dt, end - margin(start, end)))
+            readings = self.read(min(start + scheme.nodes[k] * dt, last))
             known = state.u + (dt * scheme.matrix[k, :k]) @ rates[:k]
-            load = self._inertia(known)
-            load += discretization.load
-            is_iterated = stage is not None and stage.iterations > 1
-            stage = discretization.solve(stage.state if stage and is_iterated else None, load)
-            u = stage.state[self.rows]
-            rates[k] = (u - known) / (DIAGONAL * dt)
-            fast += scheme.sieve[k] * u
-        return State(u, rates[-1].copy(), readings, stage, fast)
+            if whole and k + 1 == len(rates):
+                stage = self._stages.whole(known)
+            stages[k] = self._stages.u(known) if stage is None else stage.state[self.rows]
+            rates[k] = (stages[k] - known) / (DIAGONAL * dt)
+        return State(stages[-1].copy(), rates[-1].copy(), readings, stage, scheme.sieve @ stages)

@@ -1,6 +1,7 @@
 """A steady problem with capacity · ∂u/∂t added."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ class Transient:
         """u in the problem's layout."""
         return self.steady.system.unknowns.field("u")
 
-    @property
+    @cached_property
     def mass(self) -> Integral:
         """The added integral, in the layout of u alone."""
         added = self.model.formulation.bilinear[-1]
