@@ -27,10 +27,12 @@ _LEADING = 0.4  # The squared change along an edge, over the cell's largest, to 
 _STRETCHED = 12  # The aspect ratio from which longest-edge bisection would undo a direction
 
 
-def plan(needs: Needs, boldness: float, max_degree: int, refinement: str) -> Plan:
+def plan(
+    needs: Needs, boldness: float, max_degree: int, refinement: str, first_levels: int
+) -> Plan:
     """`boldness`, up to 1, is the part of the possible degrees and levels to add."""
     survey, forest = needs.survey, needs.survey.approximation.forest
-    zoom, skeleton = Zoom.of(needs, max_degree), forest.skeleton
+    zoom, skeleton = Zoom.of(needs, max_degree, first_levels), forest.skeleton
     levels = np.ceil(zoom.levels * boldness).astype(np.int32)
     is_plain = ~levels.any(axis=1)
     most = max(1, round(MOST_DEGREES[forest.cell.dim] * boldness))

@@ -63,11 +63,16 @@ class Next(NamedTuple):
 
 @dataclass(frozen=True)
 class Steering:
-    """Each method returns the next mesh, or the reason why there is none."""
+    """Each method returns the next mesh, or the reason why there is none.
+
+    Attributes:
+        first_levels: Those toward a focus that is seen for the first time.
+    """
 
     layout: Layout
     limits: Limits
     refinement: str
+    first_levels: int = 2
 
     def planned(self, survey: Survey, error: float, estimate: Estimate) -> Next | str:
         """By the default strategy, from a survey whose shares stand for this error."""
@@ -81,7 +86,11 @@ class Steering:
             aim = max(final, pace.most) ** (power * boldness)
             end = final**power if boldness == 1 else aim
             plan = planner.plan(
-                Needs.of(survey, aim, end), boldness, self.limits.degree, self.refinement
+                Needs.of(survey, aim, end),
+                boldness,
+                self.limits.degree,
+                self.refinement,
+                self.first_levels,
             )
             following = self.carried_out(survey, plan, survey.shares)
             if following != self._too_large:

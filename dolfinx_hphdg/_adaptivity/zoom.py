@@ -11,7 +11,7 @@ from .._reference.entities import entities
 from .needs import Needs
 from .plan import LEAST_DEGREE, Rings
 
-_FIRST_LEVELS, _GROWTH, _MOST_LEVELS = 2, 3, 24  # A focus is trusted the more, the longer it lasts.
+_GROWTH, _MOST_LEVELS = 3, 24  # A focus is trusted the more, the longer it lasts.
 _LAYER_WIDTHS = 4  # The width of a cell in which a moderate degree follows a layer
 _CAUTION = 0.8  # On the rate of a singularity's own error, since what it does afar falls slower
 _LAYER_LIKE = 0.3  # The α below which a facet has a layer, since r^α would have too much energy
@@ -29,7 +29,7 @@ class Zoom:
     has_layers: bool
 
     @staticmethod
-    def of(needs: Needs, max_degree: int) -> "Zoom":
+    def of(needs: Needs, max_degree: int, first_levels: int) -> "Zoom":
         """Toward the foci of rough cells, and toward hidden layers."""
         survey, forest = needs.survey, needs.survey.approximation.forest
         tails, dual, depths, known = (
@@ -58,9 +58,9 @@ class Zoom:
         # Where u does not shrink toward a facet, a layer of some finite width lies ahead.
         is_layer = (codimensions == 1) & (alpha < _LAYER_LIKE)
         trusted = np.where(is_layer, 1, _GROWTH) * (
-            depths[rows, foci] + _FIRST_LEVELS * is_new_corner
+            depths[rows, foci] + first_levels * is_new_corner
         )
-        wanted = np.minimum(needed, np.clip(trusted, _FIRST_LEVELS, _MOST_LEVELS)) * (foci > 0)
+        wanted = np.minimum(needed, np.clip(trusted, first_levels, _MOST_LEVELS)) * (foci > 0)
         wanted = np.where(is_layer, np.minimum(wanted, _FLATTEST - depths[rows, foci]), wanted)
         levels = np.zeros_like(depths)
         np.maximum.at(levels, (rows, foci), wanted.astype(levels.dtype))

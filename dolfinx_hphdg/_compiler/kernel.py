@@ -1,17 +1,21 @@
 """Pointwise kernels: columns of values from columns of inputs."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes as uc
+from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.arrays import Array
 from . import jit
 from .expansion import Expansion, Input, multiply, scalar
 from .symbols import UNIFORM, Carried, Expr, Known, Largest, Pointwise, Sampled, TwoSided
+
+_GENTLE = 4  # The degree of data that the ordinary rules integrate exactly
 
 
 class Kernel:
@@ -61,6 +65,26 @@ class Kernel:
         self.carried = [source for source in sources if isinstance(source, Carried)]
         self.sources: set[Any] = set(sources).union(*(k.sources for k in self.operands.values()))
 
+    @cached_property
+    def is_gentle(self) -> bool:
+        """Whether the values are polynomials of a low degree, in which nothing can hide."""
+        pairs = zip(self.variables, self.inputs, strict=True)
+        degrees: dict[Expr, float] = {variable: _degree(i.source) for variable, i in pairs}
+        visited: set[Expr] = set()
+        for e in (e for output in self.outputs for e in unique_post_traversal(output, visited)):
+            own = [degrees[operand] for operand in e.ufl_operands]
+            if not any(own):
+                degrees.setdefault(e, 0)
+            elif isinstance(e, uc.Power) and isinstance(e.ufl_operands[1], uc.IntValue):
+                degrees[e] = (
+                    own[0] * int(e.ufl_operands[1]) if e.ufl_operands[1].value() > 0 else np.inf
+                )
+            elif isinstance(e, uc.Product) or (isinstance(e, uc.Division) and own[1] == 0):
+                degrees[e] = sum(own)
+            else:
+                degrees[e] = max(own) if isinstance(e, uc.Sum) else np.inf
+        return all(degrees[output] <= _GENTLE for output in self.outputs)
+
     def __call__(self, count: int, inputs: Sequence[Any]) -> Array:
         """The values as [point][column]. An input is a number or has one value for each point."""
         out = np.empty((count, len(self.outputs)))
@@ -79,6 +103,15 @@ class Kernel:
             jit.ffi.from_buffer("double[]", out),
         )
         return out
+
+
+def _degree(source: Any) -> float:
+    if isinstance(source, str):
+        return source == "inside"
+    if isinstance(source, fem.Function):
+        return polynomial_degree(source)
+    is_unknown = isinstance(source, Pointwise | Sampled | Known | Carried)
+    return np.inf if is_unknown else isinstance(source, uc.SpatialCoordinate)
 
 
 def compile_values(

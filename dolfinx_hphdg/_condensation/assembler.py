@@ -113,7 +113,7 @@ class Assembler:
             return skeleton.across(values[skeleton.side_cell], np.maximum)[skeleton.side_mortar]
 
         degrees = self._degrees(domain)
-        dense = self.quadrature.dense and kernel.varies and order is None
+        dense = self.quadrature.dense and kernel.varies and order is None and not kernel.is_gentle
         order = self.quadrature.degree if order is None else order
         if order is not None:
             orders = np.maximum(2 * degrees, order)

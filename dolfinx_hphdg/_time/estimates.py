@@ -82,7 +82,9 @@ class Trial:
             self.last.stage, self.trend, Tails.of(self.worst, self.trend.angles)
         )
         # What a flow carries past does not line up with it, as a steady wake would.
-        return replace(survey, ratios=survey.ratios * self.track.space.skeleton.on_boundary)
+        return replace(
+            survey, ratios=np.where(self.track.space.skeleton.on_boundary, survey.ratios, 0)
+        )
 
     @cached_property
     def guess(self) -> float:

@@ -98,7 +98,8 @@ class Remeshing:
         limits = replace(self.request.limits, atol=aim, rtol=None)
         error = float(np.sqrt(all_reduce(survey.trend.forest.comm, survey.shares.sum())))
         estimate = Estimate(error, error, error, error, size=0, round_off=0)
-        steering = Steering(self.transient.steady.layout, limits, "hanging")
+        # What looks like a singular wall is mostly a layer that is a few halvings away.
+        steering = Steering(self.transient.steady.layout, limits, "hanging", first_levels=1)
         return steering.planned(survey, max(error, aim), estimate)
 
     def _survey(self, front: Front, errors: Array) -> Survey:

@@ -23,14 +23,16 @@ from .schemes import ORDER
 from .switches import Switches
 from .track import State, margin
 
-_LEAST_SLABS = 16  # In a run
-_USUAL_STEPS, _MOST_STEPS = 32, 128  # In a slab, and in one that is tried again
+_LEAST_SLABS, _PROBES = 8, 32  # In a run. A probe samples densely the data that move.
+_USUAL_STEPS, _MOST_STEPS = 48, 128  # In a slab, and in one that is tried again
+_FRESH_STEPS = 8  # After the start or a switch, so that what is rough there has time to fade
 _MOST_TRIES = 200
 # The order to rely on between two lengths of step. Moving boundary values take one from the
 # scheme's, and data that are rough all the time take more.
 _SURE_ORDER, _ROUGH_ORDER = 3, 1
 _FIRST_AIM, _HIGHEST_AIM = 0.15, 0.3  # The part of the tolerance for the error in the cells' modes
-_WORTH_REFINING = 1.5  # The excess over that aim at which the other tracks are not even tried
+# The excess over that aim at which the other tracks are not even tried, by whether it is fresh
+_WORTH_REFINING = {False: 1.5, True: 10}
 _WORTH_COARSENING = 0.2  # The work that it must save, summed over the slabs since it was last done
 _ROUND_OFF = 100 * EPSILON
 
@@ -72,7 +74,7 @@ class Slabs:
         self._request = request = remeshing.request
         self._strictness, self._lost = strictness, lost
         self._time, self._space = Budget(budget.TIME), Budget(budget.SPACE)
-        self._dt, self._aim = request.dt or request.span / (4 * _LEAST_SLABS), _FIRST_AIM
+        self._dt, self._aim = request.dt or request.span / (_FRESH_STEPS * _LEAST_SLABS), _FIRST_AIM
         self._used = self._dt
         self._coarsened, self._since, self._probed = request.times[0], 0, -np.inf
         self._tolerance, self._is_fresh = 0.0, True
@@ -83,6 +85,8 @@ class Slabs:
         switch = self._switch(front, front.time, end, count)
         if switch is not None and self._request.dt is None:
             end, count = switch, 2 * steps_in(switch - front.time, 2 * self._dt)
+        if self._is_fresh and self._request.dt is None:
+            count = max(count, _FRESH_STEPS)
         slab = self._tried(front, end, count)
         self._is_fresh = isinstance(slab, Slab) and slab.front.time == switch
         return slab
@@ -134,7 +138,8 @@ class Slabs:
                 return f"round-off limits the error to about {_ROUND_OFF * trial.size:.0e}"
             self._tolerance = tolerance = self._strictness * request.tolerance(trial.size)
             floor = _ROUND_OFF * trial.size / tolerance
-            if request.adapts and trial.guess > max(_WORTH_REFINING * self._aim, floor) * tolerance:
+            worth = max(_WORTH_REFINING[self._is_fresh] * self._aim, floor)
+            if request.adapts and trial.guess > worth * tolerance:
                 finer = self._finer(front, trial.survey, floor)
                 if isinstance(finer, Front):
                     front = finer
@@ -216,9 +221,10 @@ class Slabs:
         """It samples steady data densely, and those that move if that changes them `by` so much."""
         states, start, end = self._states(front, ENRICHED, pieces), front.time, pieces[-1][1]
         track = front.tracks[ENRICHED]
-        if front.transient.moving and end - self._probed > self._request.span / _LEAST_SLABS / 2:
+        if front.transient.moving and end - self._probed > self._request.span / _PROBES:
             dense, self._probed = track.discretization.model.quadrature, end
-            times = (start + end) / 2, end - margin(start, end)
+            count = max(2, steps_in(end - start, self._request.span / _PROBES))
+            times = np.linspace(start, end - margin(start, end), count + 1)[1:].tolist()
             if any(track.hides(time, dense, np.clip(by, 1e-10, 1e-3)) for time in times):
                 track.quadrature = dense
         for state in states:  # noqa: B007
@@ -242,7 +248,7 @@ class Slabs:
         if self._request.dt is None and afforded < 1:
             self._dt = dt * max(0.8 * afforded, 0.1) ** (1 / ORDER)
         elif self._request.dt is None and min(afforded, spare) > 3:
-            self._dt = max(self._dt, dt * min(min(afforded, spare) / 1.5, 100) ** (1 / ORDER))
+            self._dt = max(self._dt, dt * min(min(afforded, spare) / 1.5, 1e4) ** (1 / ORDER))
         self._space.keep(spatial, progress)
         if 1.5 * spatial < self._space.limit(progress):
             self._aim = min(1.3 * self._aim, _HIGHEST_AIM)

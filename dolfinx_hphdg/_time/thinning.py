@@ -17,6 +17,7 @@ from .._reference.frames import fractions
 from .._reference.splitting import decode
 
 _SHARES = (64, 16, 4, 1)  # What a cell may lose, in equal parts. Most lose nothing.
+_AT_A_FOCUS = 1e-6  # The factor on that for a singular cell, which spoils others
 
 
 class Thinned(NamedTuple):
@@ -28,11 +29,11 @@ class Thinned(NamedTuple):
 
 
 def thinned(
-    field: Piecewise, degrees: Array, is_kept: Array, allowed: float, gain: float
+    field: Piecewise, degrees: Array, is_singular: Array, allowed: float, gain: float
 ) -> Thinned | None:
     """The mesh on which a field has about this error, if it saves the part `gain` of the work.
 
-    The field is one degree above `degrees`. The cells of a mask are kept as they are.
+    The field is one degree above `degrees`.
     """
     forest, comm, cell = field.forest, field.forest.comm, field.forest.cell
     leaves, top = forest.leaves, field.highest_degree()
@@ -56,9 +57,9 @@ def thinned(
     spread = (forest.start.length / forest.geometry.diameters[:, None]) ** 4 / (size + TINY)
     numbers, rows = np.arange(top + 2), np.arange(forest.num_cells)
     is_possible = (numbers >= LEAST_DEGREE) | (numbers >= degrees[:, None])
-    is_possible &= (numbers <= degrees[:, None]) & ~is_kept[:, None]
+    is_possible &= numbers <= degrees[:, None]
     for share in _SHARES:
-        limit = share * allowed**2 / count
+        limit = share * allowed**2 / count * np.where(is_singular, _AT_A_FOCUS, 1)[:, None]
         stays, joins = (is_possible & (e + spread * e**2 <= limit) for e in (alone, merged))
         listed = families.merge(joins.any(axis=1) * parts * (leaves.depths > 0), np.add) > 1 - 1e-9
         lowered = np.where(stays.any(axis=1), stays.argmax(axis=1), degrees)
