@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -91,10 +92,16 @@ class Table:
 
 
 class Assembler:
-    """Evaluates integrals on one space. Every method is collective."""
+    """Evaluates integrals on one space. Every method is collective.
 
-    def __init__(self, space: Space, sampler: Sampler, quadrature: Quadrature) -> None:
+    One that `repeats` keeps the points of each kernel, unless the data decide on them.
+    """
+
+    def __init__(
+        self, space: Space, sampler: Sampler, quadrature: Quadrature, repeats: bool = False
+    ) -> None:
         self.space, self.sampler, self.quadrature = space, sampler, quadrature
+        self._kept: dict[Any, Points] | None = {} if repeats and not quadrature.dense else None
 
     def points(
         self, domain: Domain, kernel: Kernel, order: int | None = None, bilinear: bool = False
@@ -103,8 +110,16 @@ class Assembler:
 
         For a `bilinear` form, values that are constant on a cell, or everywhere, get one point.
         """
-        forest, skeleton = self.space.forest, self.space.skeleton
         self.sampler.prepare(kernel)
+        key = domain, kernel, order, bilinear
+        if self._kept is None:
+            return self._points(*key)
+        if key not in self._kept:
+            self._kept[key] = self._points(*key).keeping()
+        return self._kept[key]
+
+    def _points(self, domain: Domain, kernel: Kernel, order: int | None, bilinear: bool) -> Points:
+        forest, skeleton = self.space.forest, self.space.skeleton
 
         def by_item(values: Array) -> Array:
             if not domain.on_sides:
@@ -252,13 +267,21 @@ class Assembler:
         _, fitted = self._fit(kernel, points, degrees)
         with collective(space.comm):
             for rows, chunk, values in fitted:
-                measure = chunk.map("measure")["measure"][0]
-                for degree, chosen, at in chunk.alike(degrees[rows]):
-                    basis = chunk.shape.tabulate(degree, chunk.coordinates[at[0]])[0]
-                    tests = basis.T * chunk.weights[at[0]]
-                    masses = (tests * measure[at][:, None, :]) @ basis
-                    coefficients = np.linalg.solve(masses, tests @ values[at])
-                    for k, component in enumerate(components):
-                        written.append(ranges(*space.extents(component, mortars[rows][chosen])))
-                        state[written[-1]] = coefficients[:, :, k].ravel()
+                make = partial(self._projections, chunk, degrees[rows], mortars[rows], components)
+                for at, matrices, indices in chunk.kept(tuple(components), make):
+                    state[indices] = (matrices @ values[at]).ravel()
+                    written.append(indices)
         return np.concatenate(written)
+
+    def _projections(
+        self, points: Points, degrees: Array, mortars: Array, components: list[int]
+    ) -> list[tuple[Array, Array, Array]]:
+        """Runs of [item][point], with [item][mode][point] and the entries that those fill."""
+        measure, found = points.map("measure")["measure"][0], []
+        for degree, chosen, at in points.alike(degrees):
+            basis = points.shape.tabulate(degree, points.coordinates[at[0]])[0]
+            tests = basis.T * points.weights[at[0]]
+            masses = (tests * measure[at][:, None, :]) @ basis
+            indices = [ranges(*self.space.extents(k, mortars[chosen])) for k in components]
+            found.append((at, np.linalg.inv(masses) @ tests, np.transpose(indices).ravel()))
+        return found

@@ -1,6 +1,6 @@
 """Quadrature points on cells or sides, with the geometry there."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -86,6 +86,20 @@ class Points:
         self.counts = point_counts(self.shape, self.orders)
         self.start = offsets_of(self.counts)
         self.size = int(self.start[-1])
+        self._kept: dict[Any, Any] | None = None
+
+    def keeping(self) -> "Points":
+        """From now on remember the geometry and all that is `kept`, for many more uses."""
+        self._kept = {}
+        return self
+
+    def kept(self, key: Any, make: Callable[[], Any]) -> Any:
+        """What depends only on these points and a key."""
+        if self._kept is None:
+            return make()
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
 
     def take(self, rows: Array | slice) -> "Points":
         """Those of some of the items."""
@@ -96,10 +110,16 @@ class Points:
         """Runs of items that are small enough for the cache, each with its slice of the items."""
         if 0 < self.size <= _CHUNK:
             return iter([(slice(0, len(self.items)), self)])
-        return ((rows, self.take(rows)) for rows in chunks(self.counts, _CHUNK))
+        found = ((rows, self.take(rows)) for rows in chunks(self.counts, _CHUNK))
+        if self._kept is None:
+            return found
+        return iter(self.kept("chunks", lambda: [(rows, own.keeping()) for rows, own in found]))
 
     def struct(self, degree: int = 0, derivatives: bool = False) -> Struct:
         """The C view, with the basis tabulated up to `degree`."""
+        return self.kept((degree, derivatives), lambda: self._struct(degree, derivatives))
+
+    def _struct(self, degree: int, derivatives: bool) -> Struct:
         return Struct(
             "hdg_points",
             on_sides=self.on_sides,
@@ -168,6 +188,9 @@ class Points:
 
     def map(self, *quantities: str) -> dict[str, Array]:
         """These members of ``hdg_mapped``, as [component][point]."""
+        return self.kept(frozenset(quantities), lambda: self._map(quantities))
+
+    def _map(self, quantities: tuple[str, ...]) -> dict[str, Array]:
         geometry, dim = self.geometry, self.geometry.cell.dim
         rows = {"measure": 1, "determinant": 1, "inverse": dim * dim}
         arrays = {name: np.empty((rows.get(name, dim), self.size)) for name in quantities}

@@ -64,6 +64,7 @@ class Discretization:
             self._deferred = _deferred(formulation, assembler)
             self._take(tables, fixed, earlier)
         self._lasting: tuple[list[Integral], Array] | None = None
+        self._again: Assembler | None = None
 
     def read_again(self, changed: set[Any], quadrature: Quadrature | None = None) -> None:
         """Bring up to date what depends on some sources, perhaps with another quadrature.
@@ -72,7 +73,10 @@ class Discretization:
         """
         formulation = self.formulation
         stale = [kernel for kernel in formulation.kernels if changed & kernel.sources]
-        assembler = Assembler(self.space, self.sampler, quadrature or self.model.quadrature)
+        quadrature = quadrature or self.model.quadrature
+        if self._again is None or self._again.quadrature is not quadrature:
+            self._again = Assembler(self.space, self.sampler, quadrature, repeats=True)
+        assembler = self._again
         for kernel in stale:
             self.sampler.forget(kernel, changed)
         self._check_assumptions([check for check in formulation.checks if check.kernel in stale])

@@ -24,7 +24,7 @@ from .switches import Switches
 from .track import State, margin
 
 _LEAST_SLABS, _PROBES = 8, 32  # In a run. A probe samples densely the data that move.
-_USUAL_STEPS, _MOST_STEPS = 48, 128  # In a slab, and in one that is tried again
+_FEW_STEPS, _USUAL_STEPS, _MOST_STEPS = 20, 32, 128  # In a slab
 _FRESH_STEPS = 8  # After the start or a switch, so that what is rough there has time to fade
 _MOST_TRIES = 200
 # The order to rely on between two lengths of step. Moving boundary values take one from the
@@ -75,7 +75,7 @@ class Slabs:
         self._strictness, self._lost = strictness, lost
         self._time, self._space = Budget(budget.TIME), Budget(budget.SPACE)
         self._dt, self._aim = request.dt or request.span / (_FRESH_STEPS * _LEAST_SLABS), _FIRST_AIM
-        self._used = self._dt
+        self._used, self._steps, self._refinements = self._dt, _USUAL_STEPS, 0
         self._coarsened, self._since, self._probed = request.times[0], 0, -np.inf
         self._tolerance, self._is_fresh = 0.0, True
 
@@ -87,7 +87,11 @@ class Slabs:
             end, count = switch, 2 * steps_in(switch - front.time, 2 * self._dt)
         if self._is_fresh and self._request.dt is None:
             count = max(count, _FRESH_STEPS)
+        self._refinements = 0
         slab = self._tried(front, end, count)
+        if not self._is_fresh:  # Each try finds only the next cells that a feature runs into.
+            factor = 2 if self._refinements == 0 else 1 if self._refinements == 1 else 0.75
+            self._steps = int(np.clip(factor * count, _FEW_STEPS, _MOST_STEPS))
         self._is_fresh = isinstance(slab, Slab) and slab.front.time == switch
         return slab
 
@@ -99,7 +103,7 @@ class Slabs:
         if abs(same * group * self._used - left) < 1e-9 * left and total <= same <= 1.2 * total:
             total = same
         most = steps_in(request.span / _LEAST_SLABS, left / total)
-        count = steps_in(total, steps_in(total, min(most, _USUAL_STEPS // group)))
+        count = steps_in(total, steps_in(total, min(most, self._steps // group)))
         return (output if count == total else start + left * count / total), count * group
 
     def _switch(self, front: Front, start: float, end: float, count: int) -> float | None:
@@ -163,7 +167,7 @@ class Slabs:
                 if not self._space.is_inherited(spatial, in_space):
                     shares = np.sqrt(trial.track.space.total(survey.shares)) / tolerance
                     factor = np.clip(0.7 * self._space.wanted(spatial, progress), 0.2, 0.7)
-                    self._aim, in_space = factor * min(self._aim, shares), spatial
+                    self._aim, in_space = min(self._aim, factor * shares), spatial
                     if isinstance(finer := self._finer(front, survey, floor), str):
                         return finer
                     front = finer
@@ -177,7 +181,7 @@ class Slabs:
         return f"stalled: the error at t = {end:.10g} has not fallen in {_MOST_TRIES} tries"
 
     def _finer(self, front: Front, survey: Survey, floor: float) -> Front | str:
-        self._probed = -np.inf
+        self._probed, self._refinements = -np.inf, self._refinements + 1
         return self._remeshing.finer(front, survey, max(self._aim, floor / 2) * self._tolerance)
 
     def _pieces(self, front: Front, end: float, count: int) -> list[tuple[float, float, int]]:
