@@ -25,9 +25,12 @@ class Budget:
 
     def limit(self, progress: float) -> float:
         """The most that the error may be. A slab gets its part even if earlier ones took more."""
-        rate = self.share * (1 - _AT_ONCE)
-        even = self.share * _AT_ONCE + rate * progress
-        return max(even, self.carried + rate * (progress - self.progress))
+        even = self.share * (_AT_ONCE + (1 - _AT_ONCE) * progress)
+        return max(even, self.carried + self.least_part(progress))
+
+    def least_part(self, progress: float) -> float:
+        """What a slab may add in any case."""
+        return self.share * (1 - _AT_ONCE) * (progress - self.progress)
 
     def wanted(self, error: float, progress: float) -> float:
         """The factor on what a slab added to the error that would just have met the limit."""

@@ -12,7 +12,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._adaptivity.survey import Survey
-from .._base.arrays import EPSILON, TINY
+from .._base.arrays import EPSILON, TINY, Array
+from .._base.parallel import all_reduce
 from . import budget
 from .budget import Budget
 from .estimates import Trial, space_error, unresolved
@@ -26,6 +27,7 @@ from .track import State, margin
 _LEAST_SLABS, _PROBES = 8, 32  # In a run. A probe samples densely the data that move.
 _FEW_STEPS, _USUAL_STEPS, _MOST_STEPS = 20, 32, 128  # In a slab
 _FRESH_STEPS = 8  # After the start or a switch, so that what is rough there has time to fade
+_SMALL = 2000  # With fewer coefficients of u, a new mesh costs as much as ever more steps.
 _MOST_TRIES = 200
 # The order to rely on between two lengths of step. Moving boundary values take one from the
 # scheme's, and data that are rough all the time take more.
@@ -91,7 +93,9 @@ class Slabs:
         slab = self._tried(front, end, count)
         if not self._is_fresh:  # Each try finds only the next cells that a feature runs into.
             factor = 2 if self._refinements == 0 else 1 if self._refinements == 1 else 0.75
-            self._steps = int(np.clip(factor * count, _FEW_STEPS, _MOST_STEPS))
+            size = all_reduce(front.forest.comm, front.spaces[MAIN].size)
+            few = _FEW_STEPS * max(_SMALL / size, 1)
+            self._steps = int(min(max(factor * count, few), _MOST_STEPS))
         self._is_fresh = isinstance(slab, Slab) and slab.front.time == switch
         return slab
 
@@ -149,16 +153,17 @@ class Slabs:
                     front = finer
                     continue
 
-            main, error, bound = self._time_error(front, trial, end, count)
-            error, bound = error / tolerance, bound / tolerance
-            if request.dt is None and error > max(self._time.limit(progress), floor):
+            main, sizes = self._time_error(front, trial, end, count)
+            error, bound, most = (sizes / tolerance).tolist()
+            can_gain = request.dt is None and most > self._time.least_part(progress)
+            if can_gain and error > max(self._time.limit(progress), floor):
                 if not self._time.is_inherited(error, in_time):
                     end, count = self._shorter(
                         start, end, count, self._time.wanted(error, progress)
                     )
                     in_time = error
                     continue
-                self._dt = first_dt
+                self._dt, can_gain = first_dt, False
 
             enriched = self._enriched(front, pieces, tolerance / (trial.size + TINY))
             spatial, survey = space_error(trial, front.tracks[ENRICHED], enriched)
@@ -174,7 +179,8 @@ class Slabs:
                     continue
                 self._aim = first_aim
 
-            self._keep(error, bound, spatial, progress, (end - start) / count)
+            self._keep_step(error, bound, can_gain, progress, (end - start) / count)
+            self._keep_aim(spatial, progress, first_aim)
             front = replace(front, time=end, states=(main, trial.last, enriched))
             errors = error * self._strictness, spatial * self._strictness, self._lost
             return Slab(front, count, tolerance / self._strictness, errors)
@@ -210,16 +216,21 @@ class Slabs:
 
     def _time_error(
         self, front: Front, trial: Trial, end: float, count: int
-    ) -> tuple[State, float, float]:
-        """The main track's last state, its error, and a bound on what the slab added to that."""
+    ) -> tuple[State, Array]:
+        """The main track's last state; its error, and a likely and a sure bound on what is new."""
         states = self._states(front, MAIN, [(front.time, end, count)])
         track, state = front.tracks[MAIN], next(states)
         bound, lost = unresolved(track, state, end - front.time)
-        for state in states:  # noqa: B007
-            pass
+        assert state.fast is not None
+        squares = [track.squares(state.fast).sum()]
+        for state in states:
+            assert state.fast is not None
+            squares.append(track.squares(state.fast).sum())
+        most = np.sqrt(all_reduce(front.forest.comm, squares)).sum()
         gain = 2.0 ** (_ROUGH_ORDER if self._switches.is_rough else _SURE_ORDER)
         factor = (gain if self._request.dt else 1) / (gain - 1)
-        return state, np.hypot(factor * track.norm(state.u - trial.last.u), lost), count * bound
+        error = np.hypot(factor * track.norm(state.u - trial.last.u), lost)
+        return state, np.array([error, count * bound, np.inf if self._switches.is_rough else most])
 
     def _enriched(self, front: Front, pieces: list[tuple[float, float, int]], by: float) -> State:
         """It samples steady data densely, and those that move if that changes them `by` so much."""
@@ -243,16 +254,21 @@ class Slabs:
             (end, more) if more <= _MOST_STEPS else (start + _USUAL_STEPS * self._dt, _USUAL_STEPS)
         )
 
-    def _keep(self, error: float, bound: float, spatial: float, progress: float, dt: float) -> None:
-        """Set the step and the aim for the next slab."""
+    def _keep_step(
+        self, error: float, bound: float, can_gain: bool, progress: float, dt: float
+    ) -> None:
+        """Set that of the next slab. No shorter one helps against an error that only grows."""
         room = self._time.limit(progress) - self._time.carried
         afforded, self._used = self._time.keep(error, progress), dt
         # An error that does not add up is the slab's own, unless its own is known to be less.
         spare = max(self._time.limit(progress) / (error + TINY), room / (bound + TINY))
-        if self._request.dt is None and afforded < 1:
+        if can_gain and afforded < 1:
             self._dt = dt * max(0.8 * afforded, 0.1) ** (1 / ORDER)
         elif self._request.dt is None and min(afforded, spare) > 3:
             self._dt = max(self._dt, dt * min(min(afforded, spare) / 1.5, 1e4) ** (1 / ORDER))
-        self._space.keep(spatial, progress)
-        if 1.5 * spatial < self._space.limit(progress):
-            self._aim = min(1.3 * self._aim, _HIGHEST_AIM)
+
+    def _keep_aim(self, spatial: float, progress: float, first: float) -> None:
+        """Set that of the next slab. It was `first` before this one was tried."""
+        afforded = self._space.keep(spatial, progress)
+        has_room = afforded > 2 or 1.5 * spatial < self._space.limit(progress)
+        self._aim = min(max(self._aim, first / 2) * (1.3 if has_room else 1), _HIGHEST_AIM)

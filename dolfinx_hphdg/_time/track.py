@@ -130,7 +130,8 @@ class Track:
     def completed(self, u: Array, time: float) -> Approximation:
         """A given u with the σ and the trace that belong to it."""
         dt = self._dt
-        self._use(_INSTANT * dt, time, 0)
+        # Inertia that large would stall the corrections toward an incompressible solid.
+        self._use(dt if self.discretization.formulation.deferred else _INSTANT * dt, time, 0)
         self.read(time)
         stage = self._stages.whole(u)
         state = stage.state.copy()
