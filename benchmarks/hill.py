@@ -26,12 +26,14 @@ def hill(n, tensor):
     return mesh, t, ufl.as_vector([-x[1], x[0]]), 2.5e-3 / s * ufl.exp(-(offset**2) / (2 * s))
 
 
-def ours(tensor):
+def ours(tensor, loosened=1):
     mesh, t, velocity, exact = hill(4, tensor)
     start = perf_counter()
     system = hdg.systems.convection_diffusion(mesh, velocity, DIFFUSIVITY)
     problem = hdg.Problem(system, [hdg.Dirichlet(0)])
-    result = hdg.evolve(problem, exact, [0, TURN], time=t, atol=TOLERANCE, progress=False)
+    result = hdg.evolve(
+        problem, exact, [0, TURN], time=t, atol=loosened * TOLERANCE, progress=False
+    )
     total = perf_counter() - start
     assert result.converged
     unknowns = max(step.num_dofs for step in result.history)

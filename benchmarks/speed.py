@@ -26,6 +26,8 @@ RACES = {
     "edge": ((4, 5), (1,)),
     "fichera": ((3,), (1,)),
 }
+# For the rotating hill in plain DOLFINx: 1 for boxes, the degree, the cells across, and the steps
+HILL = [(1, 4, 24, 3900), (1, 5, 18, 4500), (1, 6, 16, 3600), (0, 4, 27, 4000)]
 
 
 def run(script, *arguments, ranks=1, python=sys.executable, **variables):
@@ -187,7 +189,27 @@ def parts():
         yield f"Adapting to {r['unknowns']:,} unknowns on {ranks} rank(s)", text
 
 
+def hill():
+    """Plain DOLFINx gets the fewest steps and cells that reach the error, at its best degrees."""
+    plain = [partial(run, "hill.py", "plain", *given) for given in HILL]
+    found = best(*(partial(run, "hill.py", "ours", 1, k) for k in (1, 3)), *plain)
+    other, (tensor, p, n, _) = min(
+        (pair for pair in zip(found[2:], HILL, strict=True) if pair[0]["error"] <= 1e-4),
+        key=lambda pair: pair[0]["total"],
+    )
+    peer = f"DOLFINx, {name(2, n, p, tensor)}"
+    for label, one in zip(("`atol=1e-4`", "`atol=3e-4`", peer), (*found[:2], other), strict=True):
+        figures = f"{one['error']:.1e}", f"{one['steps']:,}", f"{one['unknowns']:,}"
+        yield label, f"{one['total']:.1f}", ratio(other, one), *figures
+    stages = run("hill.py", "stages")
+    print(f"\nA stage takes {stages['stage'] / stages['first']:.2f} of a first solve.")
+
+
 TABLES = {
+    hill: (
+        "The rotating hill",
+        "Run | Seconds | Times faster | True error | Steps | Most unknowns",
+    ),
     races: (
         "Time to an accuracy",
         "Case | Seconds | NGSolve | Times faster | True error | Unknowns | Cycles | "

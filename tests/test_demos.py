@@ -18,6 +18,7 @@ import more_problems
 import numpy as np
 import own_system
 import pytest
+import rotating_hill
 import transport
 from dolfinx.mesh import CellType
 
@@ -206,3 +207,11 @@ def test_own_system_and_transport_conserve():
     solution = hdg.adapt(problem, atol=1e-2, progress=False).solution
     assert solution.integrate(problem.system.flux * problem.ds) == pytest.approx(0, abs=1e-12)
     assert 0.1 < solution.eval(np.linspace([2, 0], [2, 1], 50)).max() < 1
+
+
+def test_the_rotating_hill():
+    result, exact = rotating_hill.solve(1e-3)
+    unknowns = [step.num_dofs for step in result.history]
+    assert result.converged
+    assert result.solution.l2_error(exact) < 1e-3
+    assert max(unknowns[len(unknowns) // 2 :]) <= max(unknowns[: len(unknowns) // 2])

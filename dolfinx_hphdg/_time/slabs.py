@@ -27,7 +27,7 @@ from .track import State, margin
 _LEAST_SLABS, _PROBES = 8, 32  # In a run. A probe samples densely the data that move.
 _FEW_STEPS, _USUAL_STEPS, _MOST_STEPS = 20, 32, 128  # In a slab
 _FRESH_STEPS = 8  # After the start or a switch, so that what is rough there has time to fade
-_SMALL = 2000  # With fewer coefficients of u, a new mesh costs as much as ever more steps.
+_SMALL = 500  # With fewer coefficients of u, a new mesh costs as much as ever more steps.
 _MOST_TRIES = 200
 # The order to rely on between two lengths of step. Moving boundary values take one from the
 # scheme's, and data that are rough all the time take more.
