@@ -18,7 +18,7 @@ from ._api.step import Step
 from ._api.strategies import Dolejsi, HOnly, POnly, Strategy
 from ._api.systems import OneField, TwoField
 from ._base.errors import AssumptionWarning, SolverError, SolverWarning
-from ._compiler.symbols import CellDegree
+from ._compiler.symbols import CellDegree, Unknown
 from ._equations.conditions import (
     Dirichlet,
     Inflow,
@@ -65,6 +65,7 @@ __all__ = [
     "TimeStep",
     "TotalFlux",
     "TwoField",
+    "Unknown",
     "adapt",
     "curve_mesh",
     "evolve",

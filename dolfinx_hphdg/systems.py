@@ -1,18 +1,30 @@
 """Ready-made Friedrichs systems.
 
 Every coefficient is *data*: a number, a tuple or array, a ``fem.Constant``, a ``fem.Function``, a
-UFL expression, a callable ``f(x)``, or a dict from cell tag or group name to any of these.
+UFL expression, a callable ``f(x)``, or a dict from cell tag or group name to any of these. An
+`Unknown` in it makes the problem nonlinear.
 """
 
 from typing import Any
 
 from dolfinx.mesh import Mesh
 
+from ._api.systems import Flow as _Flow
 from ._api.systems import OneField, TwoField
 from ._api.wrapping import wrap as _wrap
 from ._equations import presets as _presets
+from ._equations.flow import flow as _flow
 
-__all__ = ["acoustics", "advection", "convection_diffusion", "diffusion", "elasticity", "maxwell"]
+__all__ = [
+    "acoustics",
+    "advection",
+    "convection_diffusion",
+    "diffusion",
+    "elasticity",
+    "maxwell",
+    "navier_stokes",
+    "stokes",
+]
 
 
 def diffusion(
@@ -81,3 +93,17 @@ def acoustics(
     the damping may be 0.
     """
     return _wrap(OneField, _presets.acoustics(mesh, damping, sound_speed, density, source))
+
+
+def stokes(mesh: Mesh, viscosity: Any = 1, source: Any = 0) -> _Flow:
+    """−div(ν∇u) + ∇p = f and div u = 0. The pressure has zero mean where nothing fixes it.
+
+    A Neumann value is ν ∂u/∂n − p n. The symbols for goals are ``u``, ``p``, ``u_hat`` and
+    ``flux``, which on a wall is the force on it.
+    """
+    return _wrap(_Flow, _flow("stokes", mesh, viscosity, source))
+
+
+def navier_stokes(mesh: Mesh, viscosity: Any, source: Any = 0) -> _Flow:
+    """`stokes` with u·∇u added. The density is 1."""
+    return _wrap(_Flow, _flow("navier_stokes", mesh, viscosity, source))

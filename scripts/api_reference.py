@@ -22,7 +22,7 @@ SECTIONS = {
         "Interface",
         "PointSource",
     ],
-    "Problems and solutions": ["Problem", "CellDegree", "Solution", "PointValue"],
+    "Problems and solutions": ["Problem", "CellDegree", "Unknown", "Solution", "PointValue"],
     "Meshes": ["HpMesh", "read_mesh", "curve_mesh"],
     "Adaptation": ["adapt", "Result", "Cycle", "Step", "Indicator", "Strategy"],
     "Time": ["evolve", "Evolution", "TimeStep", "Snapshot"],

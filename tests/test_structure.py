@@ -11,7 +11,14 @@ import dolfinx_hphdg as hdg
 PACKAGE = Path(hdg.__file__).parent
 PAGE = Path(__file__).parents[1] / "docs" / "architecture.md"
 LAYERS = re.findall(r"(?m)^\| `(_\w+)` \|", PAGE.read_text())
-FOREIGN = {"_cpp_object", "_getframe", "_repr_png_", "_ufl_expr_reconstruct_", "_ufl_is_terminal_"}
+FOREIGN = {
+    "_cpp_object",
+    "_getframe",
+    "_replace",
+    "_repr_png_",
+    "_ufl_expr_reconstruct_",
+    "_ufl_is_terminal_",
+}
 
 
 def imported(source, layer):

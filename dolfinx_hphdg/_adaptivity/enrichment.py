@@ -14,6 +14,7 @@ from .._problem.approximation import Approximation
 from .._problem.discretization import Discretization
 from .._problem.goals import Goal
 from .._problem.model import Model
+from .._problem.nonlinear import discretize
 from .._solvers.split import Split
 from .layers import layer_errors
 from .tails import fitted_decay
@@ -39,10 +40,13 @@ class Enrichment:
     @staticmethod
     def of(model: Model, current: Approximation, goal: Goal | None) -> "Enrichment":
         """Solve the enriched problem."""
-        fine = Discretization(model, current.forest, current.space.degrees + 1)
-        fine.operator.local.keep_factors()
+        fine = discretize(model, current.forest, current.space.degrees + 1)
+        if not model.formulation.residual:
+            fine.operator.local.keep_factors()
         injected = current.split.map(partial(fine.space.inject, current.space))
-        return Enrichment(current, fine.solve(guess=injected.state), fine, injected, goal)
+        enriched = fine.solve(guess=injected.state)
+        fine.sampler.state = fine.space, enriched.state  # For a goal that is not linear
+        return Enrichment(current, enriched, fine, injected, goal)
 
     @property
     def forest(self) -> Forest:
@@ -130,7 +134,7 @@ class Enrichment:
         change = self.fine.with_boundary_values(self.injected.state) - self.injected.state
         residual = self.fine.residual(self.injected.plus(change), self.current.space.degrees)
         products = self.adjoint.state * residual + self.goal_load * change
-        return self._sum_with_mortars(products) + self.goal_quadrature
+        return self.space.sum_by_cell(products) + self.goal_quadrature
 
     @cached_property
     def goal_quadrature(self) -> Array:
@@ -146,7 +150,7 @@ class Enrichment:
             load, constants = self.goal.load(assembler), self.goal.constants(assembler)
         own, own_constants = self._current_goal
         # Two products, since each must see the terms that cancel on a level.
-        finer, coarser = (self.injected.product(x, self._sum_with_mortars) for x in (load, own))
+        finer, coarser = (self.injected.product(x, self.space.sum_by_cell) for x in (load, own))
         return finer - coarser + constants - own_constants
 
     @cached_property
@@ -168,14 +172,6 @@ class Enrichment:
         current = self.injected.product(load, total) + total(constants)
         enriched = self.enriched.split.product(self.goal_load, total) + total(self.goal_constants)
         return float(current), float(enriched)
-
-    def _sum_with_mortars(self, products: Array) -> Array:
-        """Sum the entries of a load by cell. A mortar's go equally to its cells."""
-        skeleton = self.space.skeleton
-        mortars = np.add.reduceat(products, self.space.mortar_offset[:-1])
-        skeleton.combine(mortars)
-        sides = mortars[skeleton.side_mortar] * np.where(skeleton.on_boundary, 1, 0.5)
-        return self._sum_cells(products) + skeleton.sum_by_cell(sides)
 
     def hidden(self) -> Array:
         """The cells whose error lies in a layer or in the goal's weight, not in u's modes."""

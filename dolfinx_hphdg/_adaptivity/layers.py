@@ -26,5 +26,6 @@ def layer_ratios(approximation: Approximation) -> Array:
         is_transport = isinstance(approximation.formulation.system, OneFieldSystem)
         return np.full(forest.skeleton.num_sides, np.inf if is_transport else 0)
     sides = np.arange(forest.skeleton.num_sides)
-    decay = approximation.assembler().sampler.means(kernel, forest.points(True, sides, 0 * sides))
+    orders = 2 * kernel.has_state * approximation.space.mortar_degrees[forest.skeleton.side_mortar]
+    decay = approximation.assembler().sampler.means(kernel, forest.points(True, sides, orders))
     return decay * forest.geometry.heights[forest.skeleton.side_cell, forest.skeleton.side_facet]

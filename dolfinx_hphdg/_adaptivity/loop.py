@@ -6,17 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import TINY, Array
 from .._base.errors import SingularCellError
 from .._base.parallel import anywhere, largest
 from .._condensation.assembler import Quadrature
 from .._condensation.piecewise import Piecewise
+from .._condensation.space import Space
 from .._mesh.forest import Forest
 from .._mesh.grading import Grading
+from .._mesh.refinement import is_conforming
 from .._problem.approximation import Approximation
-from .._problem.discretization import Discretization
 from .._problem.goals import Goal
+from .._problem.guesses import carried
 from .._problem.model import Model
+from .._problem.nonlinear import NewtonError, discretize
 from .._solvers.checked_ksp import SingularError
 from .enrichment import Enrichment
 from .estimate import Estimate, guess_of
@@ -34,6 +37,9 @@ _UNGUESSED = 5.0  # The same, where the estimate before was only a guess
 _CORRECTED = 1e-4  # How accurately an iteration must find what enrichment adds
 _TINY_CELL = 1e-6  # Of the domain. Its square is near round-off.
 _TELLING_DEGREE = 3  # The least at which a cell's own modes tell how they decay
+_NEWTON = 1e-3  # The error of Newton's method, over the tolerance
+_LOOSEST = {True: 1e-7, False: 1e-9}  # The same over u, by whether the tolerance is for u too
+_RETRIES, _SMALL = 3, 10_000  # The most splits of a first mesh without a solution, and unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +87,14 @@ class Loop:
         self._guesses = self._is_default and self.goal is None and self.limits.has_tolerance
         self._guesses &= not anywhere(forest.comm, degrees < _TELLING_DEGREE)
         self._is_bold = self._guesses
+        self._best: Approximation | None = None
+        self._retries = 0
         self._dense, self._start = False, time.perf_counter()
         following: Next | str = Next(degrees, Trend.unknown(forest), forest.lineage)
         try:
             with deferred_interrupt() as self._interrupted:
                 while not isinstance(following, str):
-                    following = self._cycle(following.degrees, following.trend)
+                    following = self._cycle(following)
         except KeyboardInterrupt:
             if not self._estimator.history:
                 raise
@@ -102,23 +110,57 @@ class Loop:
             return "the cells that hold the error are too small to solve on in floating point"
         return following
 
-    def _cycle(self, degrees: Array, trend: Trend) -> Next | str:
-        forest, guess = trend.forest, None
-        self._heed_interrupt(forest)
-        quadrature = self._quadrature(trend, self._dense)
-        current = Discretization(
-            replace(self.model, quadrature=quadrature), forest, degrees
-        ).solve()
-        if self._guesses:
-            survey = Survey.of_solution(current, trend)
-            guess = guess_of(survey)
-            if not self.limits.are_met_by(guess) and not self._reason_to_end(guess):
-                solved = time.perf_counter()
-                following = self._steering.planned(survey, guess.value, guess)
-                if not isinstance(following, str):
-                    self._finish(replace(current, indicators=survey.shares), guess, None, solved)
-                    return following
-        return self._checked(current, trend, guess)
+    def _solve(self, cells: Next) -> Approximation:
+        """A nonlinear problem starts from the best solution so far."""
+        quadrature, start = self._quadrature(cells.trend, self._dense), None
+        model = replace(self.model, quadrature=quadrature)
+        discretization = discretize(model, cells.trend.forest, cells.degrees)
+        if self._best is not None:
+            start = carried(self._best, cells.link, discretization.space)
+        return self._noted(discretization.solve(start))
+
+    def _noted(self, solution: Approximation) -> Approximation:
+        if self.model.formulation.residual:
+            self._best = solution
+        return solution
+
+    def _cycle(self, cells: Next) -> Next | str:
+        trend, guess = cells.trend, None
+        self._heed_interrupt(trend.forest)
+        try:
+            current = self._solve(cells)
+            if self._guesses:
+                survey = Survey.of_solution(current, trend)
+                guess = guess_of(survey)
+                if not self.limits.are_met_by(guess) and not self._reason_to_end(guess):
+                    solved = time.perf_counter()
+                    following = self._steering.planned(survey, guess.value, guess)
+                    if not isinstance(following, str):
+                        self._finish(
+                            replace(current, indicators=survey.shares), guess, None, solved
+                        )
+                        return following
+            return self._checked(current, trend, guess)
+        except NewtonError:
+            finer = self._retry(cells)
+            if finer is None:
+                raise
+            return finer
+
+    def _retry(self, cells: Next) -> Next | None:
+        """A first mesh may be too coarse to have a solution."""
+        forest, options = cells.trend.forest, self.model.settings.snes
+        if self._estimator.history or self._retries == _RETRIES or "snes_max_it" in options:
+            return None
+        plan = Plan(Grading.of_splits(forest, np.ones(forest.num_cells, dtype=bool)), cells.degrees)
+        finer, degrees, link = plan.carry_out(forest, is_conforming(forest, self.refinement))
+        dofs = Space.of(finer, degrees, self.model.formulation.layout).num_dofs
+        self._retries, self._best = self._retries + 1, None
+        return (
+            Next(degrees, Trend.unknown(finer), link)
+            if dofs <= min(_SMALL, self.limits.dofs)
+            else None
+        )
 
     def _checked(self, current: Approximation, trend: Trend, guess: Estimate | None) -> Next | str:
         enrichment, survey, estimate = self._check(current, trend, guess)
@@ -176,6 +218,7 @@ class Loop:
         quadrature = replace(self._quadrature(trend, dense), probed=probed, is_check=True)
         model = replace(self.model, quadrature=quadrature, tolerance=_CORRECTED * self._is_default)
         enrichment = Enrichment.of(model, current, self.goal)
+        self._noted(enrichment.enriched)
 
         def suffices(survey: Survey) -> bool:
             estimate = self._is_default and self._estimator.estimate(enrichment, survey)
@@ -201,6 +244,11 @@ class Loop:
     ) -> None:
         """The time from `end` until now belongs to the next cycle."""
         self._estimator.history.append(estimate)
+        wanted = (
+            _NEWTON * min(self.limits.tolerance(estimate), estimate.value) / (estimate.size + TINY)
+        )
+        least, most = Model.newton_tolerance, _LOOSEST[self.goal is None]
+        self.model = replace(self.model, newton_tolerance=float(np.clip(wanted, least, most)))
         seconds, ahead = largest(current.space.comm, end - self._start), time.perf_counter() - end
         self.report(Finished(current, estimate, self.limits.are_met_by(estimate), seconds, adjoint))
         self._start = time.perf_counter() - ahead

@@ -8,6 +8,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.parallel import all_reduce, anywhere
 from .._compiler.layout import Layout
+from .._condensation.sizes import without_overhangs
 from .._condensation.space import Space
 from .._mesh.closure import possible_cuts
 from .._mesh.grading import Grading
@@ -92,17 +93,19 @@ class Steering:
                 self.refinement,
                 self.first_levels,
             )
-            following = self.carried_out(survey, plan, survey.shares)
+            following = self.carried_out(survey, plan, survey.shares, is_own=True)
             if following != self._too_large:
                 break
         if following == self._unchanged:
             forest, degrees = survey.trend.forest, survey.approximation.space.degrees
             splits = Grading.of_splits(forest, mark(forest.comm, survey.shares, 0.5))
-            return self.carried_out(survey, Plan(splits, degrees), survey.shares)
+            return self.carried_out(survey, Plan(splits, degrees), survey.shares, is_own=True)
         return following
 
-    def carried_out(self, survey: Survey, plan: Plan, indicators: Array) -> Next | str:
-        """By a plan."""
+    def carried_out(
+        self, survey: Survey, plan: Plan, indicators: Array, is_own: bool = False
+    ) -> Next | str:
+        """By a plan. A user's degrees are taken as they are."""
         forest, before = survey.approximation.forest, survey.approximation.space.degrees
         wanted = plan.grading.cuts | entities(forest.cell).cuts_toward(plan.grading.levels > 0)
         stuck = np.any(wanted & ~possible_cuts(forest), axis=1)
@@ -112,8 +115,9 @@ class Steering:
             return too_small
         plan = replace(plan, degrees=np.where(stuck, before, plan.degrees))
         following, degrees, link = plan.carry_out(forest, is_conforming(forest, self.refinement))
+        degrees = without_overhangs(self.layout, following, degrees) if is_own else degrees
         same_cells = all_reduce(forest.comm, following.num_cells - forest.num_cells) == 0
-        if same_cells and not anywhere(forest.comm, plan.degrees != before):
+        if same_cells and not anywhere(forest.comm, degrees != link.fetch(before)):
             if anywhere(forest.comm, wanted):
                 return too_small
             return self._unchanged

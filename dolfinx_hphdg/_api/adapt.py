@@ -18,7 +18,7 @@ from .._mesh.validation import check_degrees
 from .._problem.goals import Goal
 from .hp_mesh import HpMesh
 from .indicators import AdjointIndicator, Indicator, run_indicator
-from .problem import Problem, starting_cells
+from .problem import Problem, starting_cells, with_guess
 from .result import Cycle, Outcome, Result
 from .solution import Solution
 from .strategies import Dolejsi, Strategy, run_strategy
@@ -47,6 +47,7 @@ def adapt(
     strategy: Strategy | None = None,
     callback: Callable[[Cycle], Any] | None = None,
     progress: bool = True,
+    guess: Any = None,
 ) -> Result:
     """Refine the mesh and the degrees until the error is within a tolerance.
 
@@ -57,7 +58,7 @@ def adapt(
         problem: What to solve.
         atol, rtol: Bounds on the L2 error of u, or on the error of the goal; `rtol` is relative
             to u's norm or the goal's value. Meeting either is enough.
-        goal: A form that is linear in the system's symbols, or a `PointValue`.
+        goal: A form in the system's symbols, or a `PointValue`.
         degree: The degree, or degrees, to start with. The default is that of `hp_mesh`, or else
             4, or 3 in 3D. It is 2 with an `indicator` or `strategy`, and on a large mesh.
         hp_mesh: The mesh to start with.
@@ -71,6 +72,7 @@ def adapt(
             the modes.
         callback: Called on every rank with each finished `Cycle`.
         progress: Whether rank 0 prints a line for each cycle.
+        guess: As for `Problem.solve`, in the first cycle.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a Problem, not {type(problem).__name__}.")
@@ -79,7 +81,7 @@ def adapt(
             "Name an accuracy with atol or rtol, or a limit with max_dofs or max_cycles."
         )
     check_callables(indicator=indicator, strategy=strategy, callback=callback)
-    model = unwrap(problem)
+    model = with_guess(unwrap(problem), guess)
     if degree is None and hp_mesh is None:
         is_default = indicator is None and strategy is None
         degree = first_degree(problem, max_degree if is_default else 2, max_dofs)

@@ -1,6 +1,6 @@
 """A problem, stated once on its starting mesh."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from .._base.parallel import anywhere
 from .._condensation.assembler import Quadrature
 from .._equations.conditions import Condition
-from .._equations.user_forms import user_forms
+from .._equations.user_forms import user_forms, user_residual
 from .._mesh.exported_tags import measure_around
 from .._mesh.forest import Forest
 from .._mesh.rebasing import rebase
@@ -22,9 +23,10 @@ from .._mesh.regions import Regions
 from .._mesh.start import Start
 from .._problem import storage
 from .._problem.boundary import seams_of
-from .._problem.discretization import Discretization
 from .._problem.formulation import Formulation
+from .._problem.guesses import Guess
 from .._problem.model import Model
+from .._problem.nonlinear import discretize
 from .._solvers.operator import Operator
 from .._solvers.trace_solver import Settings
 from .hp_mesh import Cells, HpMesh, on_start, with_degrees
@@ -45,7 +47,7 @@ class Problem(Wrapper[Model]):
         facet_tags: For conditions, and for `ds`.
         physical_groups: Maps a name to ``(dimension, tag)``, as `read_mesh` and DOLFINx give it.
         quadrature_degree: Replaces the default of 2p + 4. It is raised to 2p where it is lower.
-        petsc_options: For the trace solver, without a prefix.
+        petsc_options: For the trace solver, without a prefix; and ``snes_*`` for Newton's method.
         petsc_options_prefix: Lets PETSc's options database reach the trace solver too.
 
     Attributes:
@@ -115,6 +117,28 @@ class Problem(Wrapper[Model]):
             raise TypeError("from_forms needs no entity_maps: it finds the facets itself.")
         return cls(wrap(System, user_forms(a, L, cell_boundaries)), bcs, **options)
 
+    @classmethod
+    def from_residual(
+        cls,
+        F: ufl.Form,
+        unknowns: Sequence[fem.Function],
+        bcs: Iterable[Condition] = (),
+        *,
+        cell_boundaries: int,
+        **options: Any,
+    ) -> "Problem":
+        """A nonlinear problem F = 0, stated as for `from_forms`.
+
+        Args:
+            F: A form in the test functions of a ``ufl.MixedFunctionSpace``.
+            unknowns: The functions in F, in the order of its test functions. The values of those in
+                the cells are the default guess. They are not changed.
+            bcs, cell_boundaries, options: As for `from_forms`, with F for a − L.
+        """
+        if "entity_maps" in options:
+            raise TypeError("from_residual needs no entity_maps: it finds the facets itself.")
+        return cls(wrap(System, user_residual(F, unknowns, cell_boundaries)), bcs, **options)
+
     def boundary_of(self, cells: Any, on: Any = None) -> ufl.Measure:
         """The boundary of some cells, seen from inside them, as a measure like `ds`.
 
@@ -132,7 +156,9 @@ class Problem(Wrapper[Model]):
                 raise ValueError(f"No facet of {on!r} lies on the boundary of the cells {cells!r}.")
         return measure_around(regions, facets)
 
-    def solve(self, degree: Any = None, hp_mesh: HpMesh | None = None) -> Solution:
+    def solve(
+        self, degree: Any = None, hp_mesh: HpMesh | None = None, guess: Any = None
+    ) -> Solution:
         """Solve with the present values of all data.
 
         If only sources and boundary values have changed since the last solve, its trace matrix
@@ -143,15 +169,16 @@ class Problem(Wrapper[Model]):
                 else 2, or for `from_forms` that of the first space.
             hp_mesh: A refinement of the starting mesh. If periodic sides are too unlike in it, it
                 is refined further.
+            guess: For a nonlinear problem, u to start from, as data or a `Solution`.
         """
         forest, degrees = starting_cells(self, degree, hp_mesh)
         earlier, self._operator = self._operator, None
         if earlier is not None:
             same = earlier.space.forest is forest and np.array_equal(earlier.space.degrees, degrees)
             earlier = None if anywhere(forest.comm, not same) else earlier
-        discretization = Discretization(self._inner, forest, degrees, earlier)
+        discretization = discretize(with_guess(self._inner, guess), forest, degrees, earlier)
         solution = wrap(Solution, discretization.solve())
-        self._operator = discretization.operator
+        self._operator = None if self._inner.formulation.residual else discretization.operator
         return solution
 
     def load(self, path: str | PathLike) -> Solution:
@@ -168,6 +195,14 @@ class Problem(Wrapper[Model]):
                 Start.of(self.system.mesh).with_seams(self._roots.start.seams)
             )
         return self._roots
+
+
+def with_guess(model: Model, guess: Any) -> Model:
+    """With a user's guess, if there is one."""
+    if guess is None:
+        return model
+    given = unwrap(guess) if isinstance(guess, Solution) else guess
+    return replace(model, guess=Guess.of(model.formulation, given))
 
 
 def starting_cells(problem: Problem, degree: Any, hp_mesh: HpMesh | None) -> Cells:

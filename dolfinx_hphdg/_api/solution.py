@@ -31,12 +31,13 @@ class Solution(Wrapper[Approximation]):
     """A discrete solution, from `Problem.solve`, `Problem.load`, `adapt` or `evolve`.
 
     Everything but the plain attributes is collective, including the first use of a property.
-    A `field` is "u", "sigma", or the position of a field in `fields`.
+    A `field` is "u", "sigma", "p", or the position of a field in `fields`.
 
     Attributes:
         hp_mesh: The mesh and the degrees.
         num_dofs: The number of trace unknowns on all mortars, boundary included.
         iterations: Those of the trace solver; 1 for the direct solver.
+        newton_iterations: The Jacobians that a nonlinear problem took; otherwise 0.
         timings: The seconds of the slowest rank for "condense", "solve" and "recover".
         time: That at which a solution from `evolve` holds; otherwise None.
     """
@@ -48,6 +49,7 @@ class Solution(Wrapper[Approximation]):
         self.num_dofs: int = inner.space.num_dofs
         self.iterations: int = inner.iterations
         self.timings: dict[str, float] = dict(inner.timings)
+        self.newton_iterations: int = inner.newton_iterations
         self.time: float | None = inner.time
 
     @property
@@ -59,6 +61,11 @@ class Solution(Wrapper[Approximation]):
     def sigma(self) -> fem.Function:
         """σ of a two-field system, like `u`."""
         return self._function("sigma")
+
+    @property
+    def p(self) -> fem.Function:
+        """The pressure of a flow, like `u`."""
+        return self._function("p")
 
     @property
     def fields(self) -> tuple[fem.Function, ...]:
@@ -97,7 +104,7 @@ class Solution(Wrapper[Approximation]):
         return self._inner.at(self._position(field), check_points(self._inner.forest, points))
 
     def integrate(self, goal: Any) -> float:
-        """The value of a form that is linear in the system's symbols, or of a `PointValue`.
+        """The value of a form in the system's symbols, or of a `PointValue`.
 
         Constants and functions that are coefficients of the operator keep the values that they
         had in the solve, so that ``flux`` is the flux that was balanced. Callables are called
@@ -187,11 +194,13 @@ class Solution(Wrapper[Approximation]):
 
     def _position(self, field: str | int) -> int:
         named, positions = self._inner.formulation.system.unknowns.positions, self._cell_fields
-        if field in ("u", "sigma") and field in named:
+        if field in ("u", "sigma", "p") and field in named:
             return named[field]
         if isinstance(field, int) and 0 <= field < len(positions):
             return positions[field]
-        valid = [name for name in ("u", "sigma") if name in named] + list(range(len(positions)))
+        valid = [name for name in ("u", "sigma", "p") if name in named] + list(
+            range(len(positions))
+        )
         raise ValueError(f"This solution has no field {field!r}; its fields are {valid}.")
 
     def _name(self, field: str | int) -> str:

@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 
 from .._compiler.symbols import Expr
 from .._equations import system as inner_systems
-from .._equations.friedrichs import Coefficients, Friedrichs
+from .._equations.friedrichs import Coefficients
 from .._equations.one_field import one_field
 from .._equations.two_field import two_field
 from .wrapping import Wrapper
@@ -24,7 +24,8 @@ class System(Wrapper[inner_systems.System]):
     def _hold(self, inner: inner_systems.System) -> None:
         super()._hold(inner)
         self.mesh: Mesh = inner.mesh
-        self.u, self.u_hat = inner.unknowns.trial("u"), inner.unknowns.goal_trace
+        self.u, trace = inner.unknowns.trial("u"), inner.unknowns.positions["u_hat"]
+        self.u_hat = inner.unknowns.goal_traces.get(trace, inner.unknowns.trials[trace])
         if "sigma" in inner.unknowns.positions:
             self.sigma = inner.unknowns.trial("sigma")
 
@@ -33,8 +34,21 @@ class _WithFlux(System):
     @cached_property
     def flux(self) -> Expr:
         """The outward numerical flux of u's equation, as a UFL symbol."""
-        assert isinstance(self._inner, Friedrichs)
+        assert isinstance(self._inner, inner_systems.Balanced)
         return self._inner.goal_flux()
+
+
+class Flow(_WithFlux):
+    """An incompressible flow.
+
+    Attributes:
+        u, p, u_hat, flux: The velocity, the pressure, the velocity's trace and the outward flux of
+            momentum, as UFL symbols for writing goals. On a wall, `flux` is the force on it.
+    """
+
+    def _hold(self, inner: inner_systems.System) -> None:
+        super()._hold(inner)
+        self.p = inner.unknowns.trial("p")
 
 
 class OneField(_WithFlux):

@@ -26,6 +26,14 @@ class UnbalancedPieceError(SolverError, ValueError):
     """The data in a piece of the mesh do not balance, and no condition holds that piece."""
 
 
+class InvalidValueError(ValueError):
+    """Data are not finite at a point, or violate an assumption there."""
+
+
+class NotLinearError(ValueError):
+    """A form is not linear in its arguments."""
+
+
 class SolverWarning(RuntimeWarning):
     """An iteration failed and the direct solver took over, or round-off may spoil a solution."""
 

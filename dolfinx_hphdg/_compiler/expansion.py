@@ -14,10 +14,11 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
+from .._base.errors import NotLinearError
 from .jit import variable
 from .layout import Layout
 from .lowering import lower, pull_back
-from .symbols import Carried, Expr, Inside, Known, Sampled, Shape, Symbol, modulus, real_array
+from .symbols import STATE, Carried, Expr, Inside, Sampled, Shape, Symbol, modulus, real_array
 
 Jet = tuple[int, int] | None
 Scaled = tuple[float, Expr]  # A number times an expression, so that multiples share a column.
@@ -70,7 +71,7 @@ def multiply(first: Terms, second: Terms) -> Terms:
     for (v, u), (a, x) in first.items():
         for (w, z), (b, y) in second.items():
             if (v and w) or (u and z):
-                raise ValueError("The form is not linear: it multiplies an unknown by another.")
+                raise NotLinearError("The form is not linear: it multiplies an unknown by another.")
             product = y if x is ONE else x if y is ONE else uc.Product(x, y)
             total = add(total, {(v or w, u or z): (a * b, product)})
     return total
@@ -85,7 +86,9 @@ def _join(value: Scaled | None) -> Expr:
 def scalar(terms: Terms) -> Expr:
     """The expression of an expansion that must not hold an argument."""
     if any(key != NO_ARGUMENT for key in terms):
-        raise ValueError("The form is not linear: an unknown stands inside a nonlinear function.")
+        raise NotLinearError(
+            "The form is not linear: an unknown stands inside a nonlinear function."
+        )
     return _join(terms.get(NO_ARGUMENT))
 
 
@@ -235,7 +238,7 @@ class Expansion:
         component = _flat(entry, source.ufl_shape)
         if isinstance(source, Inside):
             return _literal(directions == entry) if count else self.read("inside", component)
-        if isinstance(source, Known) and count == 1:
+        if isinstance(source, STATE) and count == 1:
             return self._gradient(lambda k: self.read(source, component, (k,)), directions[0])
         if isinstance(source, uc.Jacobian) and self._inside_function:
             return self._reference_derivative(source, entry, indices)

@@ -8,6 +8,7 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from .._base.arrays import Array
+from .._base.errors import NotLinearError
 from .._kernels import TERM
 from .expansion import Expansion, Terms, multiply
 from .kernel import Kernel
@@ -86,17 +87,25 @@ def compile_terms(
     expansion: Expansion, total: Terms, domain: Domain, arity: int, name: str, order: int | None
 ) -> list[Integral]:
     """The same for an integrand that is expanded already."""
-    layout, total = expansion.layout, multiply(total, expansion.read("measure"))
-    assert layout is not None
+    total = multiply(total, expansion.read("measure"))
     if domain.once:
         total = multiply(total, expansion.read("per_side"))
+    return [replace(i, order=order) for i in integral_of(expansion, total, domain, arity, name)]
+
+
+def integral_of(
+    expansion: Expansion, total: Terms, domain: Domain, arity: int, name: str
+) -> list[Integral]:
+    """The same for terms that hold all factors of the measure."""
+    layout = expansion.layout
+    assert layout is not None
     columns: dict[Expr, int] = {}
     rows = []
     for key, (scale, coefficient) in total.items():
         jets = [jet for jet in key if jet is not None]
         if len(jets) != arity:
             kind = "linear in the test function and the unknown" if arity == 2 else "linear"
-            raise ValueError(f"A term of {name} is not {kind}.")
+            raise NotLinearError(f"A term of {name} is not {kind}.")
         if not domain.on_sides and max(jets)[0] >= layout.num_cell_components:
             raise ValueError(f"A cell integral of {name} has a trace field, which lives on facets.")
         trial = jets[1] if arity == 2 else (0, 0)
@@ -104,7 +113,7 @@ def compile_terms(
     if not rows:
         return []
     terms, kernel = np.array(rows, TERM), Kernel(expansion, list(columns), name)
-    return [Integral(domain, terms, kernel, order).with_terms(terms)]
+    return [Integral(domain, terms, kernel).with_terms(terms)]
 
 
 @dataclass(frozen=True)

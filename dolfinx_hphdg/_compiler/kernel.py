@@ -13,7 +13,18 @@ from ufl.corealg.traversal import unique_post_traversal
 from .._base.arrays import Array
 from . import jit
 from .expansion import Expansion, Input, multiply, scalar
-from .symbols import UNIFORM, Carried, Expr, Known, Largest, Pointwise, Sampled, TwoSided
+from .symbols import (
+    STATE,
+    UNIFORM,
+    Carried,
+    Expr,
+    Known,
+    Largest,
+    Pointwise,
+    Sampled,
+    TwoSided,
+    Unknown,
+)
 
 _GENTLE = 4  # The degree of data that the ordinary rules integrate exactly
 
@@ -24,6 +35,7 @@ class Kernel:
     Attributes:
         name: What the values are, for messages.
         inputs: What it has to be given.
+        numbers: The index of the variable for each input of its expansion.
         variables: The symbol that stands for each of them in `outputs`.
         operands: The kernel for the operands of each `Pointwise`, `Largest` or `TwoSided` input.
         varies: Whether the values can differ between points of an affine cell or a flat mortar.
@@ -32,6 +44,8 @@ class Kernel:
         all_inputs: `inputs`, and those of the `Pointwise` ones' operands.
         carried: The `Carried` fields among them.
         sources: Those of `inputs`, and of all operands' inputs.
+        has_state: Whether any of those reads the state.
+        is_lenient: Whether what is not finite counts as zero, as the slope of |∇u| does at zero.
     """
 
     def __init__(self, expansion: Expansion, outputs: Sequence[Expr], name: str) -> None:
@@ -39,6 +53,7 @@ class Kernel:
         self._key, self._used = jit.describe(outputs)
         everything = list(expansion.inputs)
         self.inputs: list[Input] = [everything[index] for index in self._used]
+        self.numbers, self.is_lenient = dict(expansion.inputs), False
         self.variables = [jit.variable(index) for index in self._used]
         self.operands: dict[Any, Kernel] = {}
         self.varies, self.data_degree = False, 0
@@ -59,15 +74,16 @@ class Kernel:
                 self.varies |= source == "inside"
             else:
                 self.varies |= isinstance(
-                    source, uc.SpatialCoordinate | uc.Jacobian | Sampled | Known | Carried
+                    source, uc.SpatialCoordinate | uc.Jacobian | Sampled | Known | Unknown | Carried
                 )
         sources = dict.fromkeys(i.source for i in self.all_inputs)
         self.carried = [source for source in sources if isinstance(source, Carried)]
         self.sources: set[Any] = set(sources).union(*(k.sources for k in self.operands.values()))
+        self.has_state = any(isinstance(source, STATE) for source in self.sources)
 
     @cached_property
     def is_gentle(self) -> bool:
-        """Whether the values are polynomials of a low degree, in which nothing can hide."""
+        """Whether the values hold data only as polynomials of a low degree, which hide nothing."""
         pairs = zip(self.variables, self.inputs, strict=True)
         degrees: dict[Expr, float] = {variable: _degree(i.source) for variable, i in pairs}
         visited: set[Expr] = set()
@@ -110,7 +126,7 @@ def _degree(source: Any) -> float:
         return source == "inside"
     if isinstance(source, fem.Function):
         return polynomial_degree(source)
-    is_unknown = isinstance(source, Pointwise | Sampled | Known | Carried)
+    is_unknown = isinstance(source, Pointwise | Sampled | Carried)
     return np.inf if is_unknown else isinstance(source, uc.SpatialCoordinate)
 
 

@@ -17,11 +17,13 @@ class Field:
         on_trace: Whether it lives on the mortars rather than in the cells.
         components: The component that each entry of its value is. Symmetric entries share one.
         offset: Its degree less the cell's or the mortar's.
+        is_main: Whether it is u or its trace.
     """
 
     on_trace: bool
     components: Array
     offset: int
+    is_main: bool = False
 
     @property
     def indices(self) -> list[int]:
@@ -53,6 +55,10 @@ class Layout:
             offsets += [field.offset] * len(field.indices)
         in_cells = sum(len(f.indices) for f in fields if not f.on_trace)
         return Layout([numbered[i] for i in range(len(fields))], np.array(offsets), in_cells)
+
+    def main(self, on_trace: bool) -> Field:
+        """u or its trace."""
+        return next(f for f in self.fields if f.is_main and f.on_trace == on_trace)
 
     @property
     def num_components(self) -> int:

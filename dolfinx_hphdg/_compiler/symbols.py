@@ -11,6 +11,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from .._base.arrays import Array
+from .layout import Layout
 
 Expr = Any  # UFL expressions have no useful static type.
 Shape = tuple[int, ...]
@@ -65,6 +66,20 @@ class LargestDiameter(Symbol):
 
 class FacetWidth(Symbol):
     """On a cell's boundary, its width across the facet. Only thin cells have less than h_K."""
+
+
+class FacetHeight(Symbol):
+    """On a cell's boundary, its height over the facet."""
+
+
+class Overhang(Symbol):
+    """On a cell's boundary, 1 where it meets a smaller cell of a lower degree, and else 0.
+
+    The first entry is for affine cells of a moderate degree, and the second for others.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__(mesh, (2,))
 
 
 class Largest(Symbol):
@@ -182,8 +197,51 @@ class Carried(Symbol):
 
 
 class Known(Symbol):
-    """A field of the state that is sampled, which has these components of its space."""
+    """A field of the state that is sampled, which has these components of its space.
 
-    def __init__(self, mesh: Mesh, components: Array) -> None:
+    One that `is_past` is of the state that a stage in time starts from.
+    """
+
+    def __init__(self, mesh: Mesh, components: Array, is_past: bool = False) -> None:
         super().__init__(mesh, components.shape, degree=1)
-        self.components = components
+        self.components, self.is_past = components, is_past
+
+
+class Unknown(Symbol):
+    """The system's u, for data that depend on it. ``ufl.grad`` gives its gradient in each cell.
+
+    In a condition it is the trace.
+
+    Args:
+        mesh: The problem's starting mesh.
+        shape: That of u.
+    """
+
+    def __init__(self, mesh: Mesh, shape: Shape = ()) -> None:
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"Expected a DOLFINx mesh, not {type(mesh).__name__}.")
+        sizes = np.atleast_1d(shape)
+        if sizes.size and (sizes.dtype.kind not in "iu" or sizes.min() < 1):
+            raise ValueError(f"shape must be that of u, such as () or (2,), not {shape!r}.")
+        super().__init__(mesh, tuple(map(int, sizes)), degree=1)
+
+
+class UnknownTrace(Unknown):
+    """The trace of u. Its gradient is still the cell's."""
+
+
+STATE = (Known, Unknown)  # The symbols that read the state
+
+
+def jet_of(symbol: Any, layout: Layout, entry: int, directions: Shape) -> tuple[int, int]:
+    """The component and the derivative that a flat entry of such a symbol stands for."""
+    if isinstance(symbol, Known):
+        components = symbol.components
+    else:
+        components = layout.main(isinstance(symbol, UnknownTrace) and not directions).components
+        if components.size != np.prod(symbol.ufl_shape):
+            raise ValueError(
+                f"The Unknown has the shape {symbol.ufl_shape}, but u has {components.shape}. Pass "
+                "that as `shape`."
+            )
+    return int(components.ravel()[entry]), 1 + directions[0] if directions else 0

@@ -11,7 +11,6 @@ from .._base.arrays import Array, ranges
 from .._base.parallel import collective
 from .._compiler.integrals import Domain, Integral
 from .._compiler.kernel import Kernel
-from .._compiler.symbols import Known
 from .._kernels import Struct, call
 from .._mesh.points import Points
 from .hiding import find_hiding
@@ -152,9 +151,7 @@ class Assembler:
             denser, probed = by_item(self._dense_orders()), self.quadrature.probed
             is_probed = not (probed is None or bilinear or domain.on_sides) and probed
             is_hiding = np.ones(len(orders), dtype=bool)
-            if not kernel.carried and not any(
-                isinstance(i.source, Known) for i in kernel.all_inputs
-            ):
+            if not kernel.carried and not kernel.has_state:
                 rules = [
                     np.maximum(2 * degrees, _LOW),
                     orders,

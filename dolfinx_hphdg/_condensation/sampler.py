@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl import classes as uc
 
 from .._base.arrays import Array
-from .._base.errors import point_text
+from .._base.errors import InvalidValueError, point_text
 from .._base.parallel import anywhere, collective, largest
 from .._compiler import symbols
 from .._compiler.expansion import CELL_SIZES, Input
@@ -22,7 +22,7 @@ from .._reference.frames import apply_frames
 from .._reference.tables import point_counts
 from . import pieces
 from .functions import Inherited, read_values
-from .sizes import cell_sizes, facet_widths
+from .sizes import cell_sizes, facet_widths, overhangs
 from .space import Space
 
 _DIFFERENCE = 1e-5  # Of a cell's width: about the cube root of round-off, for central differences
@@ -36,6 +36,9 @@ class Sampler:
         regions: The tags of the starting mesh.
         state: The space and the vector that `Known` symbols refer to.
         remembered: Values from `remember`, to use in place of today's.
+
+    Attributes:
+        past: The vector for the `Known` symbols that are past.
     """
 
     def __init__(
@@ -46,7 +49,8 @@ class Sampler:
         state: tuple[Space, Array] | None = None,
         remembered: dict[Any, Any] | None = None,
     ) -> None:
-        self.forest, self.degrees, self.regions, self._state = forest, degrees, regions, state
+        self.forest, self.degrees, self.regions, self.state = forest, degrees, regions, state
+        self.past = np.empty(0)
         self._prepared: dict[Any, Any] = dict(remembered or {})
         self._overlays: dict[symbols.Carried, tuple[Overlay, Array]] = {}
 
@@ -67,6 +71,13 @@ class Sampler:
             if changed & inner.sources:
                 self._prepared.pop(source, None)
                 self.forget(inner, changed)
+
+    def read_constants(self, kernels: Iterable[Kernel]) -> None:
+        """Now, although the kernels are used later."""
+        for kernel in kernels:
+            for source in kernel.sources - self._prepared.keys():
+                if isinstance(source, fem.Constant):
+                    self._prepared[source] = self._read(source, kernel)
 
     def prepare(self, kernel: Kernel) -> None:
         """Do all the communication that a kernel's inputs need."""
@@ -132,7 +143,10 @@ class Sampler:
         """The largest of a kernel's non-negative values, from a few points in each cell."""
         self.prepare(kernel)
         cells = np.arange(self.forest.num_cells)[: 1 if kernel.is_uniform else None]
-        points = self.forest.points(False, cells, np.full(len(cells), 2 * kernel.varies))
+        orders = (
+            self.degrees[cells] * 2 if kernel.has_state else np.full(len(cells), 2 * kernel.varies)
+        )
+        points = self.forest.points(False, cells, orders)
         with collective(self.forest.comm):
             maxima = [values.max() for _, values in self.sample(kernel, points)]
         return largest(self.forest.comm, maxima)
@@ -193,6 +207,10 @@ class Sampler:
             return self.degrees
         if isinstance(source, symbols.FacetWidth):
             return facet_widths(forest)
+        if isinstance(source, symbols.Overhang):
+            return overhangs(forest, self.degrees)
+        if isinstance(source, symbols.FacetHeight):
+            return forest.geometry.heights[forest.skeleton.side_cell, forest.skeleton.side_facet]
         return cell_sizes(forest, source) if isinstance(source, CELL_SIZES) else None
 
     def _inherit(self, source: Any, on_start: bool) -> Inherited:
@@ -262,8 +280,12 @@ class Sampler:
             known |= points.map(*missing)
         values = kernel(points.size, [self._input(i, kernel, points, known) for i in kernel.inputs])
         if not np.isfinite(values).all():
+            if kernel.is_lenient:
+                return np.nan_to_num(values, posinf=0, neginf=0)
             where = points.location(int(np.flatnonzero(~np.isfinite(values).all(axis=1))[0]))
-            raise ValueError(f"A value of {kernel.name} is NaN or infinite at {point_text(where)}.")
+            raise InvalidValueError(
+                f"A value of {kernel.name} is NaN or infinite at {point_text(where)}."
+            )
         return values
 
     def _input(self, wanted: Input, kernel: Kernel, points: Points, known: dict[Any, Any]) -> Any:
@@ -280,9 +302,9 @@ class Sampler:
                 values = prepared.at(rows, known["reference"], [i[1:] for i in same])
                 known |= dict(zip(same, values, strict=True))
             return known[wanted]
-        if isinstance(source, symbols.FacetWidth):
+        if isinstance(source, symbols.FacetWidth | symbols.FacetHeight):
             return points.spread(prepared[points.items])
-        if isinstance(source, symbols.TwoSided):
+        if isinstance(source, symbols.TwoSided | symbols.Overhang):
             return points.spread(prepared[points.items, component])
         if prepared is not None:
             values = prepared[points.cells]
@@ -292,11 +314,17 @@ class Sampler:
                     f"{point_text(points.location(int(values.argmin())))}; it has {source.keys}."
                 )
             return values
-        if isinstance(source, symbols.Known):
-            assert self._state is not None
-            space, vector = self._state
-            index = int(source.components.ravel()[component])
-            return space.evaluate(vector, points, index, 1 + directions[0] if directions else 0)
+        if isinstance(source, symbols.STATE):
+            if self.state is None:
+                raise ValueError(f"An Unknown cannot stand in {kernel.name}.")
+            (space, vector), is_past = (
+                self.state,
+                isinstance(source, symbols.Known) and source.is_past,
+            )
+            key = is_past, symbols.jet_of(source, space.layout, component, directions)
+            if key not in known:
+                known[key] = space.evaluate(self.past if is_past else vector, points, *key[1])
+            return known[key]
         if isinstance(source, symbols.Sampled | symbols.Pointwise):
             if (source, directions) not in known:
                 known[source, directions] = self._computed(wanted, kernel, points, known)

@@ -8,12 +8,15 @@ import numpy as np
 from ufl import classes as uc
 
 from .._base.arrays import Array
+from .._base.parallel import anywhere
+from .._compiler.layout import Layout
 from .._mesh.forest import Forest
 
 _WIDTHS = 3  # With this factor, a cell of ordinary shape keeps its diameter on every facet.
 # A simplex's length counts for at most so many of its least width. Otherwise the round-off of its
 # long facets swamps the short ones.
 _NEEDLE = 1e3
+_PLAIN = 6  # Above this degree, half of a facet shows too little of a cell's top modes.
 
 
 def facet_widths(forest: Forest) -> Array:
@@ -26,6 +29,27 @@ def facet_widths(forest: Forest) -> Array:
             longest, _NEEDLE * np.minimum.reduceat(widths, forest.skeleton.side_start[:-1])
         )
     return np.minimum(longest[cells], widths)
+
+
+def overhangs(forest: Forest, degrees: Array) -> Array:
+    """The values of an `Overhang`, as [side][entry]."""
+    skeleton, own = forest.skeleton, degrees[forest.skeleton.side_cell]
+    is_higher = own > skeleton.across(own, np.minimum)[skeleton.side_mortar]
+    found = is_higher & (skeleton.side_portion > 0)
+    is_plain = forest.geometry.affine[skeleton.side_cell] & (own <= _PLAIN)
+    return 1.0 * found[:, None] * (is_plain[:, None] == [True, False])
+
+
+def without_overhangs(layout: Layout, forest: Forest, degrees: Array) -> Array:
+    """With a pressure, raise the degrees of smaller cells to their neighbours'. Collective."""
+    skeleton = forest.skeleton
+    while layout.offsets.min() < 0:
+        larger = skeleton.opposite(degrees[skeleton.side_cell] * (skeleton.side_portion > 0))
+        raised = np.maximum(degrees, np.maximum.reduceat(larger, skeleton.side_start[:-1]))
+        if not anywhere(forest.comm, raised > degrees):
+            break
+        degrees = raised
+    return degrees
 
 
 def cell_sizes(forest: Forest, quantity: Any) -> Array:

@@ -158,6 +158,16 @@ class Space:
         """The sum of a load's entries over all ranks."""
         return all_reduce(self.comm, values.sum())
 
+    def sum_by_cell(self, products: Array) -> Array:
+        """Sum the entries of a load by cell. A mortar's go equally to its cells."""
+        skeleton = self.skeleton
+        mortars = np.add.reduceat(products, self.mortar_offset[:-1])
+        skeleton.combine(mortars)
+        sides = mortars[skeleton.side_mortar] * np.where(skeleton.on_boundary, 1, 0.5)
+        return np.add.reduceat(products[self.cells], self.cell_offset[:-1]) + skeleton.sum_by_cell(
+            sides
+        )
+
     def sum_shared(self, vector: Array) -> None:
         """Add up in place the two ranks' values on each shared mortar."""
         self.skeleton.combine(vector, np.add, self.mortar_offset)

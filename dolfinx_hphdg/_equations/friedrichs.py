@@ -15,8 +15,9 @@ from .._compiler.symbols import DomainLength, Expr, Pointwise, Shape, broken_ele
 from .._mesh.validation import check_mesh
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_symmetric
-from .data import as_coefficient, as_data, block, entries, fit, from_entries
-from .system import System, Unknowns
+from .data import as_coefficient, as_data, block, entries, from_entries
+from .nonlinear import unknowns_in
+from .system import Balanced, System, Unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,9 @@ class Coefficients:
     def assumptions(self) -> list[Assumption]:
         """Symmetry and positivity."""
         symmetry = Assumption("Each A_k must be symmetric", not_symmetric, [ufl.as_tensor(self.A)])
-        return [symmetry, self.positivity(range(self.size))]
+        # A flux that is not linear gets a stabilisation that needs no symmetry.
+        is_linear = not unknowns_in(self.normal_A)
+        return [symmetry] * is_linear + [self.positivity(range(self.size))]
 
     def positivity(self, rows: range) -> Assumption:
         """The positivity of one diagonal block."""
@@ -80,62 +83,36 @@ class Coefficients:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Friedrichs(System):
-    """A system whose forms come from its coefficients and a numerical flux.
-
-    Attributes:
-        balanced: The outward numerical flux of u's equation, which sums to zero on a mortar.
-    """
+class Friedrichs(Balanced):
+    """A system whose forms come from its coefficients and a numerical flux."""
 
     coefficients: Coefficients
-    balanced: Expr
-
-    @property
-    def trace(self) -> Expr:
-        """The trace's trial function, as a vector."""
-        return stacked(self.unknowns.trials[-1:])
-
-    @property
-    def trace_test(self) -> Expr:
-        """Its test function."""
-        return stacked(self.unknowns.tests[-1:])
-
-    def goal_flux(self) -> Expr:
-        """`balanced` in the symbols for goals."""
-        flux = fit(self.balanced, self.unknowns.trial("u").ufl_shape)
-        return ufl.replace(flux, {self.unknowns.trials[-1]: self.unknowns.goal_trace})
-
-    def boundary_data(self, condition: Any) -> Expr:
-        """A condition's value, as a vector."""
-        name = f"the {type(condition).__name__} value"
-        return as_data(self.mesh, condition.value, name, self.trace.ufl_shape)
 
 
-def create_unknowns(mesh: Mesh, shapes: Mapping[str, Shape]) -> Unknowns:
-    """Broken spaces on the cells, and last "u_hat" on the facets. A matrix is symmetric.
+def create_unknowns(mesh: Mesh, shapes: Mapping[str, Shape], lower: str = "") -> Unknowns:
+    """Broken spaces on the cells, and for names with "_hat" on the facets. A matrix is symmetric.
 
-    The elements' degree is a placeholder, because the forms are compiled for all degrees.
+    The field `lower` is one degree below the others. The elements' degree is a placeholder, because
+    the forms are compiled for all degrees.
     """
     cell = check_mesh(mesh)
-    spaces, fields = [], []
-    for name, shape in shapes.items():
-        on_trace, symmetric = name == "u_hat", len(shape) == 2
+    spaces, fields, goal_traces = [], [], {}
+    for position, (name, shape) in enumerate(shapes.items()):
+        on_trace, symmetric = name.endswith("_hat"), len(shape) == 2
         domain, where = mesh.ufl_domain(), cell
+        if on_trace:  # The symbol for goals stays on the mesh, or UFL could not tell what ds means.
+            on_mesh = ufl.FunctionSpace(domain, broken_element(cell.name, 1, shape))
+            goal_traces[position] = ufl.Argument(on_mesh, 1, position)
         if on_trace and cell.facet.dim:
             where = cell.facet
             domain = ufl.Mesh(basix.ufl.element("P", where.name, 1, shape=(cell.dim,)))
         spaces.append(ufl.FunctionSpace(domain, broken_element(where.name, 1, shape, symmetric)))
-        fields.append(Field(on_trace, number_entries(shape, symmetric), 0))
+        components = number_entries(shape, symmetric)
+        fields.append(Field(on_trace, components, -(name == lower), name in ("u", "u_hat")))
     mixed = ufl.MixedFunctionSpace(*spaces)
-    # The symbol for goals stays on the mesh itself, or UFL could not tell what ufl.ds means.
-    on_mesh = ufl.FunctionSpace(mesh.ufl_domain(), broken_element(cell.name, 1, shapes["u_hat"]))
-    return Unknowns(
-        Layout.of(fields),
-        ufl.TrialFunctions(mixed),
-        ufl.TestFunctions(mixed),
-        positions={name: position for position, name in enumerate(shapes)},
-        goal_trace=ufl.Argument(on_mesh, 1, len(shapes) - 1),
-    )
+    positions = {name: position for position, name in enumerate(shapes)}
+    arguments = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
+    return Unknowns(Layout.of(fields), *arguments, positions, goal_traces)
 
 
 def create_forms(

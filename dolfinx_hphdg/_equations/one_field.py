@@ -1,5 +1,6 @@
 """One-field Friedrichs systems."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._compiler.symbols import UNIFORM, Expr, Largest, Pointwise, TwoSided, mod
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_positive
 from .conditions import Inflow, Neumann
-from .data import as_data, entries, from_entries
+from .data import as_data, entries, fit, from_entries
 from .friedrichs import (
     Coefficients,
     Friedrichs,
@@ -21,10 +22,12 @@ from .friedrichs import (
     read_stabilization,
     stacked,
 )
+from .nonlinear import across, flux_jacobian, unknowns_in, upwinding
 from .system import BoundaryTerms
 
 _NO_INFLOW = 1e-12  # Of the speed: what round-off leaves of A·n on a wall along the flow
 _COLLIDING = 0.1  # Of the highest speed: more than a computed velocity's jumps at a stagnation line
+_SLOW = 0.1  # Of the same: what holds the trace of a flux that is not linear at a sonic point
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,12 +44,40 @@ class OneFieldSystem(Friedrichs):
                 "on the boundary."
             )
         A, M, assumptions = self.coefficients.normal_A, self._boundary_operator(condition), []
+        if condition.M is None and unknowns_in(A):
+            return self._from_outside(self.boundary_data(condition))
         if condition.M is not None:
             statement = "The boundary operator M should be positive semi-definite"
             assumptions = [Assumption(statement, negative, [M, frobenius(A)], fatal=False)]
         a = ufl.inner((A + M) * self.trace, self.trace_test) / 2
         L = ufl.inner((M - A) * self.boundary_data(condition), self.trace_test) / 2
         return a, L, assumptions
+
+    def in_condition(self, expression: Expr) -> Expr:
+        """See `System`. A flux that is not linear needs the cell's own value."""
+        is_linear = not unknowns_in(self.coefficients.normal_A)
+        return super().in_condition(expression) if is_linear else expression
+
+    def _from_outside(self, g: Expr) -> BoundaryTerms:
+        """The flux between z and g: Engquist and Osher's, or for a system Lax and Friedrichs's."""
+        A, z, size = self.coefficients.normal_A, stacked(self.unknowns.trials[:1]), len(g)
+        inside = flux_jacobian(self.mesh, A)
+        outside = ufl.replace(
+            inside,
+            {s: fit(g, s.ufl_shape) for s in unknowns_in(inside) if math.prod(s.ufl_shape) == size},
+        )
+        if size == 1:
+            entering = ufl.as_matrix(
+                [[sum(ufl.max_value(-ufl.real(J[0, 0]), 0) for J in (inside, outside)) / 2]]
+            )
+        else:
+            speed = (frobenius(inside) + frobenius(outside)) / 2
+            entering = (speed * ufl.Identity(size) - (inside + outside) / 2) / 2
+        return (
+            ufl.inner((A + entering) * z, self.trace_test),
+            ufl.inner(entering * g, self.trace_test),
+            [],
+        )
 
     def interior_terms(self, condition: Any) -> BoundaryTerms:
         """See `System`."""
@@ -89,6 +120,8 @@ def one_field(
     unknowns = create_unknowns(mesh, dict.fromkeys(["u", "u_hat"], (size,) if size > 1 else ()))
     if size == 1:
         upwind = ufl.as_matrix([[modulus(A[0, 0])]])
+    elif unknowns_in(A):
+        upwind = frobenius(A) * ufl.Identity(size)
     elif upwind is None:
         upwind = Pointwise(mesh, pointwise.absolute, [A], A.ufl_shape)
     given, side_assumptions = read_stabilization(mesh, stabilization, size)
@@ -97,7 +130,9 @@ def one_field(
     jump = z - stacked(unknowns.trials[1:])
     pin = _pin(coefficients, T, given) if pin is None else pin
     symbols = traverse_unique_terminals(ufl.as_tensor(coefficients.A))
-    if not all(
+    if unknowns_in(A):
+        T, pin = _between_states(coefficients) if given is None else given, ufl.zero()
+    elif not all(
         isinstance(s, (*UNIFORM, ufl.classes.ConstantValue, ufl.classes.MultiIndex))
         for s in symbols
     ):
@@ -120,6 +155,19 @@ def one_field(
         upwind=upwind,
         capacity=capacity,
     )
+
+
+def _between_states(coefficients: Coefficients) -> Expr:
+    """T from the Jacobian of a flux that is not linear. It is positive where nothing moves, too."""
+    mesh, size = coefficients.mesh, coefficients.size
+    fastest = Largest(
+        mesh, frobenius(ufl.as_tensor([flux_jacobian(mesh, A) for A in coefficients.A]))
+    )
+    least = ufl.conditional(ufl.gt(ufl.real(fastest), 0), _SLOW * fastest, 1)
+    jacobian = across(mesh, flux_jacobian(mesh, coefficients.normal_A))
+    if size == 1:
+        return ufl.as_matrix([[upwinding(jacobian[0, 0], least)]])
+    return ufl.sqrt(ufl.inner(jacobian, jacobian) + least**2) * ufl.Identity(size) - jacobian
 
 
 def _at_jumps(

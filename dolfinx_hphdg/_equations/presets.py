@@ -12,6 +12,7 @@ from .._mesh.validation import check_mesh
 from .assumptions import Assumption, negative, not_positive
 from .data import as_coefficient, as_data, block, entries, fit
 from .friedrichs import Coefficients
+from .nonlinear import across, flux_jacobian, unknowns_in, upwinding
 from .one_field import OneFieldSystem, one_field
 from .two_field import ClosedForms, TwoFieldSystem, two_field
 
@@ -93,14 +94,12 @@ def convection_diffusion(
     coefficients, strong = _second_order(mesh, B, compliance, source, c, entries(beta))
     n = ufl.FacetNormal(mesh)
     b, normal_kappa = ufl.dot(beta, n), ufl.dot(n, kappa * n) if kappa.ufl_shape else kappa
+    if unknowns_in(b):
+        b = across(mesh, flux_jacobian(mesh, ufl.as_matrix([[b]])))[0, 0]
 
     def godunov(length: Expr | None) -> Expr:
         s = 1 if length is None else normal_kappa / length
-        if isinstance(b, ufl.classes.Zero):
-            return ufl.as_matrix([[s]])
-        # ½(√(b² + 4s²) − b), written so that nothing cancels.
-        T = 2 * s**2 / (ufl.sqrt(b**2 + 4 * s**2) + modulus(b)) + (modulus(b) - b) / 2
-        return ufl.as_matrix([[T]])
+        return ufl.as_matrix([[s if isinstance(b, ufl.classes.Zero) else upwinding(b, s)]])
 
     rate = modulus(c) + ufl.sqrt(ufl.dot(beta, beta)) / DomainLength(mesh)
     known = ClosedForms(

@@ -1,7 +1,7 @@
 """What a problem needs to know of its equations."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ from dolfinx.mesh import Mesh
 from .._compiler.kernel import compile_values, unpack
 from .._compiler.layout import Field, Layout
 from .._compiler.symbols import CellDegree, Expr, FacetWidth, Number
-from .assumptions import Assumption
-from .conditions import Condition
+from .assumptions import Assumption, negative
+from .conditions import Condition, Neumann, Robin, TotalFlux
+from .data import as_data, entries, fit
+from .nonlinear import at_trace
 
 BoundaryTerms = tuple[Expr, Expr, list[Assumption]]
 
@@ -23,15 +25,15 @@ class Unknowns:
 
     Attributes:
         trials, tests: One for each field of the layout.
-        positions: Those of the fields "u", "u_hat" and, if there is one, "sigma".
-        goal_trace: The argument that stands for "u_hat" in goals.
+        positions: Those of the fields "u" and "u_hat", and of any "sigma", "p" and "p_hat".
+        goal_traces: By position, the arguments for traces in goals, where they differ.
     """
 
     layout: Layout
     trials: Sequence[Expr]
     tests: Sequence[Expr]
     positions: Mapping[str, int]
-    goal_trace: Expr
+    goal_traces: Mapping[int, Expr]
 
     def field(self, name: str) -> Field:
         """The field "u", "u_hat" or "sigma"."""
@@ -40,6 +42,22 @@ class Unknowns:
     def trial(self, name: str) -> Expr:
         """Its trial function."""
         return self.trials[self.positions[name]]
+
+    @property
+    def traced(self) -> dict[int, int]:
+        """For trace fields, the cell field of the same shape that they seem to be the trace of."""
+        fields, found = self.layout.fields, dict[int, int]()
+        for k in sorted(range(len(fields)), key=lambda k: not fields[k].is_main):
+            alike = [
+                j
+                for j, f in enumerate(fields)
+                if not f.on_trace
+                and f.components.shape == fields[k].components.shape
+                and j not in found.values()
+            ]
+            if fields[k].on_trace and alike and k != self.positions.get("p_hat"):
+                found[k] = min(alike, key=lambda j: not fields[j].is_main)
+        return found
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,12 +74,15 @@ class System:
             solver. None unless it is elliptic, and linear functions are a good coarse space.
         layer_decay: One over the width of a layer on a facet, if that is known.
         capacity: What multiplies ∂u/∂t, unless the user says otherwise.
+        is_constrained: Whether u is held to a constraint, as in an incompressible flow or solid.
+        aliases: For a residual, the symbol of the state that each of a user's functions stands for.
+        guesses: Those of the functions that are in cells, by position.
     """
 
     kind: str
     mesh: Mesh
     unknowns: Unknowns
-    a: ufl.Form
+    a: ufl.Form | None
     L: ufl.Form | None
     cell_boundaries: int = 1
     assumptions: Sequence[Assumption] = ()
@@ -74,6 +95,9 @@ class System:
     anisotropy: Expr | None = None
     layer_decay: Expr | None = None
     capacity: Expr = 1
+    is_constrained: bool = False
+    aliases: Mapping[Any, Expr] = field(default_factory=dict)
+    guesses: Mapping[int, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Refuse at once plain numbers that violate an assumption; other data wait for a solve."""
@@ -86,6 +110,17 @@ class System:
             if assumption.fails(*unpack(values, assumption.operands))[0]:
                 point = self.mesh.comm.allgather(self.mesh.geometry.x[:1, :dim])
                 raise ValueError(assumption.message(np.concatenate(point)[0]))
+
+    def read(self, expression: Expr) -> Expr:
+        """With the `aliases` in place."""
+        return ufl.replace(expression, self.aliases) if self.aliases else expression
+
+    def in_condition(self, expression: Expr) -> Expr:
+        """The same, and with the trace for an `Unknown`."""
+        return at_trace(self.mesh, self.read(expression))
+
+    def check_interior(self, condition: Condition) -> None:
+        """Refuse one that has no meaning on interior facets."""
 
     def trace_of(self, condition: Condition) -> int:
         """The position of the trace field that a condition applies to."""
@@ -108,6 +143,59 @@ class System:
     def layer_error(self, u: Expr, u_hat: Expr) -> Expr | None:
         """The squared L2 error, per unit of facet, if u − û hides a layer thinner than the cell."""
         return None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Balanced(System):
+    """A system with a numerical flux. The last of its fields is the trace of u.
+
+    Attributes:
+        balanced: The outward numerical flux of u's equation, which sums to zero on a mortar.
+    """
+
+    balanced: Expr
+
+    @property
+    def trace(self) -> Expr:
+        """The trace's trial function, as a vector."""
+        return ufl.as_vector(entries(self.unknowns.trials[-1]))
+
+    @property
+    def trace_test(self) -> Expr:
+        """Its test function."""
+        return ufl.as_vector(entries(self.unknowns.tests[-1]))
+
+    def goal_flux(self) -> Expr:
+        """`balanced` in the symbols for goals."""
+        flux, unknowns = fit(self.balanced, self.unknowns.trial("u").ufl_shape), self.unknowns
+        return ufl.replace(flux, {unknowns.trials[k]: g for k, g in unknowns.goal_traces.items()})
+
+    def boundary_data(self, condition: Any) -> Expr:
+        """A condition's value, as a vector."""
+        name = f"the {type(condition).__name__} value"
+        return as_data(self.mesh, condition.value, name, self.trace.ufl_shape)
+
+    def natural_terms(self, condition: Any, carried: Expr) -> BoundaryTerms:
+        """Those of a condition on the flux, of which this matrix times u is carried along."""
+        if not isinstance(condition, Neumann | Robin | TotalFlux):
+            raise ValueError(
+                "A two-field system or a flow takes Dirichlet, Neumann, Robin and TotalFlux "
+                f"conditions, not {type(condition).__name__}."
+            )
+        load = ufl.inner(self.boundary_data(condition), self.trace_test)
+        if isinstance(condition, TotalFlux):
+            return ufl.zero(), -load, []
+        assumptions = []
+        if isinstance(condition, Robin):
+            robin = as_data(
+                self.mesh, condition.coefficient, "the Robin coefficient", carried.ufl_shape
+            )
+            statement = "The Robin coefficient should not be negative"
+            carried, assumptions = (
+                carried + robin,
+                [Assumption(statement, negative, [robin], False)],
+            )
+        return ufl.inner(carried * self.trace, self.trace_test), load, assumptions
 
 
 def thinnest_resolved(mesh: Mesh) -> Expr:

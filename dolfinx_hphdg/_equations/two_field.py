@@ -20,9 +20,9 @@ from .._compiler.symbols import (
 )
 from .._mesh.validation import check_mesh
 from . import stabilization as pointwise
-from .assumptions import Assumption, negative, not_positive, not_zero
-from .conditions import Neumann, Robin, TotalFlux
-from .data import as_data, block
+from .assumptions import Assumption, not_positive, not_zero
+from .conditions import Neumann
+from .data import block
 from .friedrichs import (
     Coefficients,
     Friedrichs,
@@ -35,6 +35,7 @@ from .friedrichs import (
     slope,
     stacked,
 )
+from .nonlinear import across, flux_jacobian, unknowns_in
 from .system import BoundaryTerms, System, Unknowns, thinnest_resolved
 
 _BOX_FACTOR = (
@@ -96,29 +97,11 @@ class TwoFieldSystem(Friedrichs):
 
     def boundary_terms(self, condition: Any) -> BoundaryTerms:
         """See `System`."""
-        return self._natural(condition, self.blocks.normal_C)
-
-    def _natural(self, condition: Any, matrix: Expr) -> BoundaryTerms:
-        if not isinstance(condition, Neumann | Robin | TotalFlux):
-            raise ValueError(
-                "A two-field system takes Dirichlet, Neumann, Robin and TotalFlux conditions, not "
-                f"{type(condition).__name__}."
-            )
-        load = ufl.inner(self.boundary_data(condition), self.trace_test)
-        if isinstance(condition, TotalFlux):
-            return ufl.zero(), -load, []
-        assumptions = []
-        if isinstance(condition, Robin):
-            robin = as_data(
-                self.mesh, condition.coefficient, "the Robin coefficient", matrix.ufl_shape
-            )
-            statement = "The Robin coefficient should not be negative"
-            matrix, assumptions = matrix + robin, [Assumption(statement, negative, [robin], False)]
-        return ufl.inner(matrix * self.trace, self.trace_test), load, assumptions
+        return self.natural_terms(condition, self.blocks.normal_C)
 
     def interior_terms(self, condition: Any) -> BoundaryTerms:
         """See `System`. The flow passes through."""
-        return self._natural(condition, ufl.zero(*self.blocks.normal_C.ufl_shape))
+        return self.natural_terms(condition, ufl.zero(*self.blocks.normal_C.ufl_shape))
 
     def layer_error(self, u: Expr, u_hat: Expr) -> Expr:
         """See `System`."""
@@ -176,6 +159,9 @@ def two_field(
     given = T
     if T is None:
         T = closed.godunov(length if stabilization == "auto" else None)
+        if known is None and unknowns_in(blocks.normal_C):
+            rest = across(mesh, flux_jacobian(mesh, blocks.normal_C)) - blocks.normal_C
+            T += frobenius(rest) * ufl.Identity(count)
     if known is None:
         pin = null_pin(mesh, frobenius(T), [blocks.B, blocks.C], given)
     else:
@@ -196,6 +182,7 @@ def two_field(
         whole_G += closed.deferred
     return TwoFieldSystem(
         deferred=deferred,
+        is_constrained=deferred is not None,
         whole_G=whole_G,
         kind=kind,
         mesh=mesh,

@@ -1,6 +1,6 @@
 """A user's own HDG forms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from .._compiler.layout import Field, Layout, number_entries
-from .._compiler.symbols import Expr
+from .._compiler.symbols import Expr, Known
 from .._reference.cell import reference_cell
 from .conditions import Condition, Neumann, Robin
 from .data import as_data
@@ -64,27 +64,68 @@ def user_forms(a: Any, L: Any, cell_boundaries: int) -> UserForms:
         L = None
     if not isinstance(L, ufl.Form | None):
         raise TypeError(f"L must be one UFL form, not {type(L).__name__}.")
+    return _system(a, L, _arguments(a, 0), _arguments(a, 1), cell_boundaries)
+
+
+def user_residual(F: Any, functions: Any, cell_boundaries: int) -> UserForms:
+    """The same for a residual in some functions."""
+    if not isinstance(F, ufl.Form):
+        raise TypeError(f"F must be one UFL form, not {type(F).__name__}.")
+    if not isinstance(functions, list | tuple) or not all(
+        isinstance(f, fem.Function) for f in functions
+    ):
+        raise TypeError("unknowns must be a list of the fem.Functions in F, one for each space.")
+    if _arguments(F, 1):
+        raise ValueError("F must have no trial function; write it in the unknown Functions.")
+    tests = _arguments(F, 0)
+    spaces = [test.ufl_function_space() for test in tests]
+    if len(set(map(id, functions))) != len(functions) or spaces != [
+        f.function_space for f in functions
+    ]:
+        raise ValueError(
+            "unknowns must hold a different Function for each test function of F, in the same "
+            "space and in the same order."
+        )
+    trials = [ufl.Argument(space, 1, position) for position, space in enumerate(spaces)]
+    system = _system(None, None, tests, trials, cell_boundaries)
+    fields = system.unknowns.layout.fields
+    aliases = {
+        f: Known(system.mesh, field.components) for f, field in zip(functions, fields, strict=True)
+    }
+    used = set().union(
+        *(ufl.algorithms.extract_type(i.integrand(), fem.Function) for i in F.integrals())
+    )
+    if missing := [k for k, function in enumerate(functions) if function not in used]:
+        raise ValueError(f"The unknown at position {missing[0]} does not appear in F.")
+    L = ufl.Form([i.reconstruct(-ufl.replace(i.integrand(), aliases)) for i in F.integrals()])
+    guesses = {k: f for k, f in enumerate(functions) if not fields[k].on_trace}
+    return replace(system, L=L, aliases=aliases, guesses=guesses)
+
+
+def _system(
+    a: Any, L: Any, tests: list[Expr], trials: list[Expr], cell_boundaries: int
+) -> UserForms:
     if not isinstance(cell_boundaries, Integral):
         raise TypeError("cell_boundaries must be the integer tag of ds over every cell's facets.")
-    tests, trials = _arguments(a, 0), _arguments(a, 1)
     spaces = [trial.ufl_function_space() for trial in trials]
     if not spaces or spaces != [test.ufl_function_space() for test in tests]:
         raise ValueError("a must have a test and a trial function in each of the same spaces.")
     if not all(isinstance(space, fem.FunctionSpace) for space in spaces):
         raise TypeError("The spaces of the forms must come from dolfinx.fem.functionspace.")
     mesh, degree = max((s.mesh for s in spaces), key=lambda m: m.topology.dim), _degree(spaces[0])
-    layout = Layout.of([_field(mesh, space, degree) for space in spaces])
-    on_trace = [field.on_trace for field in layout.fields]
+    fields = [_field(mesh, space, degree) for space in spaces]
+    on_trace = [field.on_trace for field in fields]
     if not any(on_trace):
         raise ValueError(
             "The forms have no trace field: put the DG spaces on the mesh and on its facet "
             "submesh into one ufl.MixedFunctionSpace."
         )
     positions = {"u": on_trace.index(False), "u_hat": on_trace.index(True)}
+    layout = Layout.of([replace(f, is_main=k in positions.values()) for k, f in enumerate(fields)])
     return UserForms(
         kind="from_forms",
         mesh=mesh,
-        unknowns=Unknowns(layout, trials, tests, positions, trials[positions["u_hat"]]),
+        unknowns=Unknowns(layout, trials, tests, positions, {}),
         a=a,
         L=L,
         cell_boundaries=int(cell_boundaries),
@@ -110,7 +151,7 @@ def _arguments(form: ufl.Form, number: int) -> list[Expr]:
             if argument.number() == number:
                 found[argument.part() or 0] = argument
     if sorted(found) != list(range(len(found))):
-        raise ValueError("Every space of the mixed space must appear in the bilinear form.")
+        raise ValueError("Every space of the mixed space must appear in the form.")
     return [found[position] for position in range(len(found))]
 
 

@@ -34,7 +34,7 @@ class Approximation:
 
     Attributes:
         operator_data: The constants and functions in the operator, as the solve read them.
-        iterations, timings: Those of the solve.
+        iterations, timings, newton_iterations: Those of the solve.
         indicators: One for each cell, if it comes from the adaptive loop.
         time: That at which it holds, if it comes from a problem in time.
     """
@@ -48,6 +48,7 @@ class Approximation:
     timings: Mapping[str, float]
     indicators: Array | None = None
     time: float | None = None
+    newton_iterations: int = 0
 
     @cached_property
     def state(self) -> Array:

@@ -10,6 +10,7 @@ from .._compiler.kernel import Kernel, compile_values
 from .._condensation.assembler import Assembler
 from .._equations.conditions import PointSource
 from .._equations.data import as_data
+from .._equations.nonlinear import unknowns_in
 from .._equations.system import System
 from .._mesh.forest import Forest
 from .._mesh.locate import check_points, locate_all
@@ -40,6 +41,11 @@ class AtPoint:
         strength = as_data(
             system.mesh, source.strength, "a PointSource's strength", components.shape
         )
+        if unknowns_in(system.read(strength)):
+            raise ValueError(
+                "A PointSource's strength cannot depend on u, which is infinite there in 2D and "
+                "3D. In 1D, put a Neumann condition on that vertex."
+            )
         return AtPoint.of(
             Forest.of_start(regions.start), source.x, components.ravel().tolist(), strength
         )

@@ -88,6 +88,8 @@ def assign_facets(system: System, conditions: Sequence[Condition], regions: Regi
     conditions = [c for c in conditions if not isinstance(c, Periodic | PointSource)]
     free = walls.copy()
     for condition, facets in zip(conditions, _taken(system, conditions, regions), strict=True):
+        if anywhere(regions.start.comm, facets & ~walls):
+            system.check_interior(condition)
         if isinstance(condition, Interface):
             trace, assumptions = special.interface(system, condition, facets)
             result.side_traces.append(trace)
@@ -102,8 +104,14 @@ def assign_facets(system: System, conditions: Sequence[Condition], regions: Regi
                 result.side_traces.extend(special.surface_source(system, facets & ~walls))
         elif isinstance(condition.component, str):
             result.side_traces.append(special.slip(system, condition, facets))
+        elif (prescribed := _prescribe(system, condition, facets)).kernel.has_state:
+            result.side_traces.append(
+                special.implicit(
+                    system, condition, facets, prescribed.components, prescribed.values
+                )
+            )
         else:
-            result.prescribed.append(_prescribe(system, condition, facets))
+            result.prescribed.append(prescribed)
         if condition.component is None:
             free &= ~facets
     if system.default_condition is not None and anywhere(regions.start.comm, free):
@@ -193,5 +201,6 @@ def _prescribe(system: System, condition: Dirichlet, facets: Array) -> Prescribe
         values = [values[k] for k in np.unique(field.components, return_index=True)[1]]
     else:
         values = entries(as_data(system.mesh, condition.value, name, (len(components),)))
+    values = [system.in_condition(value) for value in values]
     kernel = compile_values(system.mesh.topology.dim, values, name, times_measure=True)
     return Prescribed(Domain(True, facets), components, values, kernel)

@@ -7,17 +7,24 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.errors import AssumptionWarning, SolverError, UnbalancedPieceError, point_text, warn
+from .._base.errors import (
+    AssumptionWarning,
+    InvalidValueError,
+    SolverError,
+    UnbalancedPieceError,
+    point_text,
+    warn,
+)
 from .._base.parallel import anywhere, collective
 from .._compiler.integrals import Integral
-from .._compiler.kernel import unpack
+from .._compiler.kernel import Kernel, unpack
 from .._condensation.assembler import Assembler, Quadrature, Table
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
 from .._condensation.space import Space
 from .._condensation.structure import Structure
 from .._mesh.forest import Forest
-from .._solvers.constraint import constrained
+from .._solvers.constraint import constrained, corrected
 from .._solvers.matrix import check_size
 from .._solvers.motions import Motions
 from .._solvers.operator import Clock, Operator
@@ -57,14 +64,20 @@ class Discretization:
                 raise RuntimeError("Refinement has left periodic sides that do not fit together.")
             self.space, self.sampler = space, Sampler(forest, degrees, formulation.regions)
             self.assembler = assembler = Assembler(space, self.sampler, model.quadrature)
-            self._check_assumptions(formulation.checks)
-            tables = [assembler.table(integral) for integral in formulation.bilinear]
-            self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
-            self.load, self.boundary_values, fixed = self._right_side(assembler)
-            self._deferred = _deferred(formulation, assembler)
-            self._take(tables, fixed, earlier)
-        self._lasting: tuple[list[Integral], Array] | None = None
-        self._again: Assembler | None = None
+            self._check_assumptions(
+                [c for c in formulation.checks if not c.kernel.has_state], assembler
+            )
+            self.load, self.boundary_values, self.fixed = self._right_side(assembler)
+            self._lasting: tuple[list[Integral], Array] | None = None
+            self._again: Assembler | None = None
+            self._begin(earlier)
+
+    def _begin(self, earlier: Operator | None) -> None:
+        formulation = self.formulation
+        tables = [self.assembler.table(integral) for integral in formulation.bilinear]
+        self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
+        self._deferred = _deferred(formulation, self.assembler)
+        self._take(tables, earlier)
 
     def read_again(self, changed: set[Any], quadrature: Quadrature | None = None) -> None:
         """Bring up to date what depends on some sources, perhaps with another quadrature.
@@ -79,7 +92,10 @@ class Discretization:
         assembler = self._again
         for kernel in stale:
             self.sampler.forget(kernel, changed)
-        self._check_assumptions([check for check in formulation.checks if check.kernel in stale])
+        self._check_assumptions(
+            [c for c in formulation.checks if c.kernel in stale and not c.kernel.has_state],
+            assembler,
+        )
         if any(c.kernel in stale for c in formulation.prescribed):
             self.boundary_values = self._prescribe(assembler)[0]
         if any(i.kernel in stale for i in formulation.linear) or any(
@@ -90,6 +106,10 @@ class Discretization:
                 self._lasting = lasting, self.assembler.load(lasting)
             self.load = self._load(assembler, [i for i in formulation.linear if i not in lasting])
             self.load += self._lasting[1]
+        self._refresh(stale, assembler)
+
+    def _refresh(self, stale: list[Kernel], assembler: Assembler) -> None:
+        formulation = self.formulation
         if any(i.kernel in stale for i in formulation.deferred):
             self._deferred = _deferred(formulation, assembler)
         if any(i.kernel in stale for i in formulation.bilinear):
@@ -98,9 +118,17 @@ class Discretization:
                 for t in self.operator.local.tables
             ]
             self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
-            self._take(tables, self.operator.fixed, self.operator)
+            self._take(tables, self.operator)
 
-    def _take(self, tables: list[Table], fixed: Array, earlier: Operator | None) -> None:
+    def readings(self, moving: set[Any], state: Array) -> tuple[Array, ...]:
+        """The load, the boundary values, and all else that depends on some sources, at a state."""
+        tables = self.operator.local.tables
+        values = [table.values for table in tables if moving & table.integral.kernel.sources]
+        return self.load, self.boundary_values, *values
+
+    def _take(
+        self, tables: list[Table], earlier: Operator | None, structure: Structure | None = None
+    ) -> None:
         """Set the operator."""
         model, formulation, space = self.model, self.formulation, self.space
         if earlier is not None:
@@ -115,18 +143,25 @@ class Discretization:
         create_solver = partial(
             TraceSolver,
             settings=model.settings,
-            anisotropy=partial(_anisotropy, formulation, space),
+            anisotropy=partial(_anisotropy, formulation, self.sampler.state, space),
             tolerance=model.tolerance,
             solves=model.solves,
         )
-        local = LocalOperator(space, tables, formulation.structure)
+        local = LocalOperator(space, tables, structure or formulation.structure)
         if model.solves > 1:
             local.keep_factors(for_long=True)
         weak = partial(_weak_tables, formulation, self.assembler)
         motions = Motions(
-            local, formulation.moving, formulation.idle, weak, self._deferred is not None
+            local, formulation.moving, formulation.idle, weak, self._is_incompressible
         )
-        self.operator = Operator(motions, fixed, create_solver, partial(_mass, formulation, space))
+        self.operator = Operator(
+            motions, self.fixed, create_solver, partial(_mass, formulation, space)
+        )
+
+    @property
+    def _is_incompressible(self) -> bool:
+        """Whether the deferred terms are those of a solid."""
+        return self._deferred is not None and bool(self.formulation.idle)
 
     def solve(self, guess: Array | None = None, load: Array | None = None) -> Approximation:
         """The solution, for the problem's own load or another.
@@ -138,11 +173,14 @@ class Discretization:
         split = self.operator.solve(load, state, self.clock)
         self._check_compatibility()
         if self._deferred is not None:
-            split = constrained(
+            split = (constrained if self._is_incompressible else corrected)(
                 self.operator, partial(self._residual, load, None), split, self.clock
             )
         if anywhere(self.space.comm, not np.isfinite(split.state).all()):
             raise SolverError("The solution overflowed. Rescale the data, or check them.")
+        return self._approximation(split)
+
+    def _approximation(self, split: Split) -> Approximation:
         return Approximation(
             self.formulation,
             self.space,
@@ -170,12 +208,12 @@ class Discretization:
     def with_boundary_values(self, state: Array) -> Array:
         """A copy of a state with this space's Dirichlet values."""
         result, traces = state.copy(), self.space.traces
-        np.copyto(result[traces], self.boundary_values[traces], where=self.operator.fixed)
+        np.copyto(result[traces], self.boundary_values[traces], where=self.fixed)
         return result
 
     def assembler_with(self, degrees: Array) -> Assembler:
         """One that has other degrees for `CellDegree`."""
-        sampler = Sampler(self.space.forest, degrees, self.formulation.regions)
+        sampler = Sampler(self.space.forest, degrees, self.formulation.regions, self.sampler.state)
         return Assembler(self.space, sampler, self.model.quadrature)
 
     def _with_data_of(self, degrees: Array) -> tuple[Array, LocalOperator]:
@@ -207,11 +245,11 @@ class Discretization:
             source.add_to(load, assembler)
         return load
 
-    def _check_assumptions(self, checks: list[Check]) -> None:
+    def _check_assumptions(self, checks: list[Check], assembler: Assembler) -> None:
         formulation, comm = self.formulation, self.space.comm
         for check in (check for check in checks if check not in formulation.warned):
             domain, assumption, kernel = check
-            points, message = self.assembler.points(domain, kernel, bilinear=True), None
+            points, message = assembler.points(domain, kernel, bilinear=True), None
             with collective(comm):
                 for chunk, values in self.sampler.sample(kernel, points):
                     fails = assumption.fails(*unpack(values, assumption.operands))
@@ -221,23 +259,22 @@ class Discretization:
             if anywhere(comm, message is not None):
                 message = next(text for text in comm.allgather(message) if text)
                 if assumption.fatal:
-                    raise ValueError(message)
+                    raise InvalidValueError(message)
                 warn(message, AssumptionWarning, comm)
                 formulation.warned.add(check)
 
-    def _check_compatibility(self) -> None:
+    def _check_compatibility(self, added: Array | float = 0) -> None:
         """Refuse data that a null space cannot absorb, unless quadrature is to blame."""
         border, forest = self.operator.border, self.space.forest
         if border is None:
             return
-        excess = self.operator.imbalance(self.load, self.boundary_values)
+        excess = self.operator.imbalance(self.load + added, self.boundary_values)
         tolerance = np.where(border.is_exact, _BALANCED, _ROUGHLY_BALANCED)
         if not anywhere(forest.comm, np.abs(excess).max(axis=1) > tolerance):
             return
         finer = replace(self.model.quadrature, dense=True, extra=6)
-        better = self.operator.imbalance(
-            *self._right_side(Assembler(self.space, self.sampler, finer))[:2]
-        )
+        load, values, _ = self._right_side(Assembler(self.space, self.sampler, finer))
+        better = self.operator.imbalance(load + added, values)
         sizes = np.abs(better).max(axis=1)
         fails = sizes > np.maximum(tolerance, 10 * np.abs(better - excess).max(axis=1))
         is_whole = forest.start.pieces is None
@@ -269,7 +306,9 @@ def _mass(formulation: Formulation, space: Space, state: Array) -> Array:
     return Assembler(space, sampler, Quadrature()).load(formulation.mass)
 
 
-def _anisotropy(formulation: Formulation, space: Space) -> float | None:
+def _anisotropy(
+    formulation: Formulation, state: tuple[Space, Array] | None, space: Space
+) -> float | None:
     kernel = formulation.anisotropy
-    sampler = Sampler(space.forest, space.degrees, formulation.regions)
+    sampler = Sampler(space.forest, space.degrees, formulation.regions, state)
     return None if kernel is None else sampler.largest(kernel)

@@ -1,24 +1,26 @@
 """A system and its conditions, checked and split into integrals for all degrees."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
+from .._compiler.expansion import Expansion
 from .._compiler.integrals import Domain, Integral, compile_integral
 from .._compiler.kernel import Kernel, compile_values
-from .._compiler.layout import Layout
-from .._compiler.symbols import Expr, Known
+from .._compiler.layout import Field, Layout
+from .._compiler.linearization import jacobian_of, residual_of
+from .._compiler.symbols import STATE, Expr, Known, jet_of
 from .._condensation.structure import Structure
 from .._equations.assumptions import Assumption
 from .._equations.conditions import Condition, PointSource
 from .._equations.data import entries
+from .._equations.nonlinear import unknowns_in
 from .._equations.one_field import OneFieldSystem
 from .._equations.system import System
-from .._equations.user_forms import UserForms
 from .._mesh.regions import Regions
 from .at_point import AtPoint
 from .boundary import Prescribed, assign_facets
@@ -38,19 +40,20 @@ class Formulation:
     """Everything that is compiled for a problem.
 
     Attributes:
-        bilinear, linear: The integrals of the two forms, with the conditions' terms.
+        a, L: The integrals of the two forms, with the conditions' terms.
         prescribed: The Dirichlet conditions.
         natural: Those that add terms, each with its domain.
         changes: What the others do.
         sources: The point sources.
         known: A symbol for each field of a computed solution.
         warned: The checks that have failed with a warning. One is enough.
+        compiled: What other modules compile for it when they first need it.
     """
 
     system: System
     regions: Regions
-    bilinear: list[Integral]
-    linear: list[Integral]
+    a: list[Integral]
+    L: list[Integral]
     prescribed: list[Prescribed]
     natural: list[tuple[Condition, Domain]]
     changes: Changes
@@ -58,18 +61,20 @@ class Formulation:
     checks: list[Check]
     known: list[Known]
     warned: set[Check] = field(default_factory=set)
+    compiled: dict[str, list[Integral]] = field(default_factory=dict)
 
     @staticmethod
     def of(system: System, conditions: Sequence[Condition], regions: Regions) -> "Formulation":
         """Check and compile."""
         dim, tag = system.mesh.topology.dim, system.cell_boundaries
         summands = summands_of(system, regions, system.a, 2, "the coefficients", tag)
-        if not any(s.domain.on_sides and s.domain.region is None for s in summands):
+        loads = summands_of(system, regions, system.L, 1, "the source" if summands else "F", tag)
+        if not any(s.domain.on_sides and s.domain.region is None for s in summands or loads):
             raise ValueError(
-                f"The form a has no integral over ds({tag}), so cell_boundaries is not the tag of "
-                "the cells' boundaries."
+                f"The form {'a' if summands else 'F'} has no integral over ds({tag}), so "
+                "cell_boundaries is not the tag of the cells' boundaries."
             )
-        summands += summands_of(system, regions, system.L, 1, "the source", tag)
+        summands += loads
         assigned = assign_facets(system, conditions, regions)
         wanted = [(Domain(False), assumption) for assumption in system.assumptions]
         wanted += [(Domain(True), assumption) for assumption in system.side_assumptions]
@@ -78,6 +83,7 @@ class Formulation:
                 condition
             )
             name = f"the {type(condition).__name__} condition"
+            a, L = system.in_condition(a), system.in_condition(L)
             summands += [Summand(domain, [a], 2, name), Summand(domain, [L], 1, name)]
             wanted += [(domain, assumption) for assumption in assumptions]
         changes = Changes(system, regions, summands, assigned.side_traces)
@@ -89,6 +95,8 @@ class Formulation:
         checks = [
             Check(d, a, compile_values(dim, a.operands, "the coefficients"))
             for d, a in wanted + assigned.assumptions
+            # The guarantees of the linear theory say nothing of a problem that is not linear.
+            if a.fatal or not any(unknowns_in(system.read(operand)) for operand in a.operands)
         ]
         return Formulation(
             system,
@@ -117,32 +125,68 @@ class Formulation:
         """That of the system."""
         return self.system.unknowns.layout
 
+    @cached_property
+    def state(self) -> Known:
+        """The symbol for all components of a state."""
+        return Known(self.system.mesh, np.arange(self.layout.num_components))
+
+    @cached_property
+    def linear(self) -> list[Integral]:
+        """The part of the linear form that does not depend on the state."""
+        return [integral for integral in self.L if not integral.kernel.has_state]
+
+    @cached_property
+    def residual(self) -> list[Integral]:
+        """The rest of the load less the operator, or nothing if the problem is linear."""
+        if not any(integral.kernel.has_state for integral in self.a + self.L):
+            return []
+        parts = [(i, 2) for i in self.a + self.deferred] + [
+            (i, 1) for i in self.L if i.kernel.has_state
+        ]
+        return [i for part in parts for i in residual_of(*part, self.state, self._expansion())]
+
+    @cached_property
+    def bilinear(self) -> list[Integral]:
+        """The operator's. With a residual, that is the Jacobian. The last is the last of `a`."""
+        parts = [(i, k) for k, own in ((2, self.a), (1, self.L)) for i in own if i.kernel.has_state]
+        return [
+            i for part in parts for i in jacobian_of(*part, self.state, self._expansion())
+        ] + self.a
+
+    def _expansion(self) -> Expansion:
+        return Expansion(self.dim, self.layout)
+
+    @cached_property
+    def watched(self) -> list[Field]:
+        """u, and the other cell fields that the equations are not linear in."""
+        inputs = (
+            i for own in self.bilinear for i in own.kernel.inputs if i.source is not self.state
+        )
+        read = {
+            jet_of(s, self.layout, k, along)[0] for s, k, along in inputs if isinstance(s, STATE)
+        }
+        fields = [f for f in self.layout.fields if not f.on_trace and read & set(f.indices)]
+        return list(dict.fromkeys([self.system.unknowns.field("u"), *fields]))
+
+    @cached_property
+    def pseudo_mass(self) -> list[Integral]:
+        """The mass matrix of those."""
+        unknowns, fields = self.system.unknowns, self.layout.fields
+        terms = [
+            ufl.inner(unknowns.trials[k], unknowns.tests[k])
+            for k in map(fields.index, self.watched)
+        ]
+        return compile_integral(self.dim, self.layout, terms, Domain(False), 2, "the mass")
+
     @property
     def varies(self) -> bool:
-        """Whether any data can vary inside a cell."""
-        kernels = [integral.kernel for integral in self.bilinear + self.linear]
-        return any(kernel.varies for kernel in kernels + [c.kernel for c in self.prescribed])
+        """Whether any data can hide something inside a cell."""
+        kernels = [i.kernel for i in self.a + self.L] + [c.kernel for c in self.prescribed]
+        return any(kernel.varies and not kernel.is_gentle for kernel in kernels)
 
     def value(self, name: str) -> Expr:
         """The symbol for the field "u", "sigma" or "u_hat" of a computed solution."""
         return self.known[self.system.unknowns.positions[name]]
-
-    def compile_goal(self, goal: ufl.Form) -> tuple[list[Integral], list[tuple[Domain, Kernel]]]:
-        """The integrals of a form that is linear in the system's symbols, and its constant part."""
-        system, unknowns = self.system, self.system.unknowns
-        own = [a.ufl_function_space() for a in (*unknowns.trials, unknowns.goal_trace)]
-        for integral in goal.integrals():
-            arguments = ufl.algorithms.extract_type(integral.integrand(), ufl.Argument)
-            if any(not any(a.ufl_function_space() is space for space in own) for a in arguments):
-                raise ValueError("The goal uses the symbols of another system.")
-        tag = system.cell_boundaries if isinstance(system, UserForms) else None
-        regions = replace(
-            self.regions, start=self.regions.start.plain
-        )  # ds has the periodic sides.
-        summands = summands_of(system, regions, goal, 1, "the goal", tag)
-        integrals = [integral for summand in summands for integral in summand.compile(system)]
-        added, constants = self.changes.of_goal(summands)
-        return integrals + added, constants
 
     def _compile(self, form: ufl.Form | None) -> list[Integral]:
         system, name = self.system, "the coefficients"
@@ -157,7 +201,13 @@ class Formulation:
     @cached_property
     def kernels(self) -> list[Kernel]:
         """All that a solve evaluates."""
-        parts: list[Any] = [*self.bilinear, *self.deferred, *self.linear, *self.prescribed]
+        parts: list[Any] = [
+            *self.bilinear,
+            *self.deferred,
+            *self.linear,
+            *self.residual,
+            *self.prescribed,
+        ]
         return [p.kernel for p in parts + self.checks] + [source.weights for source in self.sources]
 
     @cached_property

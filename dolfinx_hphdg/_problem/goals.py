@@ -8,12 +8,19 @@ import numpy as np
 import ufl
 
 from .._base.arrays import Array
-from .._compiler.integrals import Domain, Integral
+from .._base.errors import NotLinearError
+from .._compiler.expansion import ONE, Terms, add, multiply, scalar
+from .._compiler.integrals import Domain, Integral, compile_terms
 from .._compiler.kernel import Kernel
+from .._compiler.linearization import slopes
 from .._condensation.assembler import Assembler
+from .._equations.user_forms import UserForms
 from .._mesh.forest import Forest
 from .at_point import AtPoint
 from .formulation import Formulation
+from .summands import Summand, summands_of
+
+_FINER = 4  # Added to the quadrature of a goal that is not linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +43,11 @@ class Goal:
         self._point: AtPoint | None = None
         self._constants: list[tuple[Domain, Kernel]] = []
         self.integrals: list[Integral] = []
+        self._densities: list[tuple[Domain, Kernel, int | None]] = []
         if isinstance(goal, ufl.Form):
-            self.integrals, self._constants = formulation.compile_goal(goal)
+            summands = _summands(formulation, goal)
+            if not self._compile_linear(formulation, summands):
+                self._compile_nonlinear(formulation, summands)
         elif isinstance(goal, PointValue):
             components = formulation.system.unknowns.field("u").components.ravel()
             if not isinstance(goal.component, Integer) or not 0 <= goal.component < len(components):
@@ -51,8 +61,42 @@ class Goal:
                 f"{type(goal).__name__}."
             )
 
+    def _compile_linear(self, formulation: Formulation, summands: list[Summand]) -> bool:
+        try:
+            integrals = [i for summand in summands for i in summand.compile(formulation.system)]
+        except NotLinearError:
+            return False
+        added, constants = formulation.changes.of_goal(summands)
+        kernels = [i.kernel for i in integrals + added] + [kernel for _, kernel in constants]
+        if any(kernel.has_state for kernel in kernels):
+            return False
+        self.integrals, self._constants = integrals + added, constants
+        return True
+
+    def _compile_nonlinear(self, formulation: Formulation, summands: list[Summand]) -> None:
+        unknowns, known = formulation.system.unknowns, formulation.known
+        symbols = {
+            a: known[k] for k, a in (*enumerate(unknowns.trials), *unknowns.goal_traces.items())
+        }
+        for summand in summands:
+            own = summand._replace(integrands=[ufl.replace(i, symbols) for i in summand.integrands])
+            for domain, expansion, terms in formulation.changes.of_functional(own, known):
+                slope: Terms = {}
+                for jet, _, found in slopes(expansion, terms):
+                    slope = add(slope, multiply(found, {(jet, None): (1.0, ONE)}))
+                for integral in compile_terms(expansion, slope, domain, 1, own.name, own.order):
+                    integral.kernel.is_lenient = True
+                    self.integrals.append(integral)
+                terms = multiply(terms, expansion.read("per_side")) if domain.once else terms
+                self._densities.append(
+                    (domain, Kernel(expansion, [scalar(terms)], own.name), own.order)
+                )
+
     def load(self, assembler: Assembler) -> Array:
-        """The load whose product with a state, with the sum of `constants`, is the goal's value."""
+        """The load whose product with a state, with the sum of `constants`, is the goal's value.
+
+        A goal that is not linear gives its tangent at the assembler's state.
+        """
         space = assembler.space
         # A weight may pick out a region that is small beside the cells.
         dense = replace(assembler.quadrature, dense=True)
@@ -63,7 +107,30 @@ class Goal:
 
     def constants(self, assembler: Assembler) -> Array:
         """By cell, what does not depend on the state, as where the trace has a periodic jump."""
-        sides = np.zeros(assembler.space.skeleton.num_sides)
+        space, sampler = assembler.space, assembler.sampler
+        sums = [np.zeros(space.forest.num_cells), np.zeros(space.skeleton.num_sides)]
         for domain, kernel in self._constants:
-            sides += assembler.integrals(domain, kernel)
-        return assembler.space.skeleton.sum_by_cell(sides)
+            sums[1] += assembler.integrals(domain, kernel)
+        if self._densities:
+            assert sampler.state is not None
+            sums[0] -= space.sum_by_cell(self.load(assembler) * sampler.state[1])
+        for domain, kernel, order in self._densities:
+            # Only with the rule of the solve does a flux balance.
+            finer = replace(assembler.quadrature, dense=True, extra=_FINER * (not domain.on_sides))
+            sums[domain.on_sides] += Assembler(space, sampler, finer).integrals(
+                domain, kernel, order
+            )
+        return sums[0] + space.skeleton.sum_by_cell(sums[1])
+
+
+def _summands(formulation: Formulation, goal: ufl.Form) -> list[Summand]:
+    system, unknowns, regions = formulation.system, formulation.system.unknowns, formulation.regions
+    own = [a.ufl_function_space() for a in (*unknowns.trials, *unknowns.goal_traces.values())]
+    for integral in goal.integrals():
+        arguments = ufl.algorithms.extract_type(integral.integrand(), ufl.Argument)
+        if any(not any(a.ufl_function_space() is space for space in own) for a in arguments):
+            raise ValueError("The goal uses the symbols of another system.")
+    tag = system.cell_boundaries if isinstance(system, UserForms) else None
+    regions = replace(regions, start=regions.start.plain)  # ds has the periodic sides.
+    summands = summands_of(system, regions, goal, 1, "the goal", tag)
+    return [s._replace(integrands=[system.read(i) for i in s.integrands]) for s in summands]

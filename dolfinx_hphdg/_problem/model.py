@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from .._condensation.assembler import Quadrature
 from .._solvers.trace_solver import Settings
 from .formulation import Formulation
+from .guesses import Guess
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,3 +17,5 @@ class Model:
     settings: Settings
     tolerance: float = 0  # What an iterative solver may settle for
     solves: int = 1  # About how many there will be with one operator
+    guess: Guess | None = None
+    newton_tolerance: float = 1e-12  # Relative

@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 
 from .._base.arrays import Array
-from .._compiler.symbols import real_array
+from .._compiler.symbols import Expr, real_array
 from .._equations.assumptions import Assumption, negative
 from .._equations.conditions import Dirichlet, Interface, Periodic
-from .._equations.data import as_data
+from .._equations.data import as_data, entries, from_entries
 from .._equations.one_field import OneFieldSystem
 from .._equations.system import System
 from .side_traces import Resisted, SideTrace, Substituted
@@ -32,7 +32,7 @@ def periodic(system: System, condition: Periodic, facets: Array) -> Iterator[Sid
         )
     if not np.isfinite(factor).all() or np.linalg.cond(np.atleast_2d(factor)) > _SINGULAR:
         raise ValueError("A Periodic factor must be finite, and have an inverse.")
-    jump = as_data(system.mesh, condition.jump, "the Periodic jump", shape)
+    jump = system.in_condition(as_data(system.mesh, condition.jump, "the Periodic jump", shape))
     for position, field in enumerate(unknowns.layout.fields):
         trial, test = unknowns.trials[position], unknowns.tests[position]
         if factor.ndim and position == main:
@@ -55,11 +55,30 @@ def slip(system: System, condition: Dirichlet, facets: Array) -> SideTrace:
     is_normal = condition.component == "normal"
     fixed = ufl.outer(n, n) if is_normal else ufl.Identity(dim) - ufl.outer(n, n)
     value = as_data(system.mesh, condition.value, name, (dim,), *[()] * (is_normal or dim == 2))
+    value = system.in_condition(value)
     value = fixed * value if value.ufl_shape else value * (n if is_normal else ufl.perp(n))
     held = fixed * trial - value, fixed * test
     return Substituted(
         name, facets, system.unknowns.layout.fields[position], trial - held[0], test - held[1], held
     )
+
+
+def implicit(
+    system: System, condition: Dirichlet, facets: Array, components: list[int], values: list[Expr]
+) -> SideTrace:
+    """The cells see values that depend on the state, in place of some components of the trace."""
+    position = system.trace_of(condition)
+    field, given = (
+        system.unknowns.layout.fields[position],
+        dict(zip(components, values, strict=True)),
+    )
+    trial, test = system.unknowns.trials[position], system.unknowns.tests[position]
+    own = list(zip(field.components.ravel().tolist(), entries(trial), entries(test), strict=True))
+    held = (
+        from_entries([u - given[k] if k in given else 0 for k, u, _ in own], trial.ufl_shape),
+        from_entries([v if k in given else 0 for k, _, v in own], trial.ufl_shape),
+    )
+    return Substituted("the Dirichlet value", facets, field, trial - held[0], test - held[1], held)
 
 
 def is_crack(condition: Interface) -> bool:
@@ -77,6 +96,7 @@ def interface(
     if is_crack(condition):
         return Resisted(name, facets, field, None), []
     resistance = as_data(system.mesh, condition.resistance, name, (len(field.indices),) * 2)
+    resistance = system.in_condition(resistance)
     assumption = Assumption("The resistance must not be negative", negative, [resistance])
     return Resisted(name, facets, field, resistance), [assumption]
 

@@ -38,6 +38,8 @@ def save(approximation: Approximation, path: Path) -> None:
     }
     if approximation.time is not None:
         header["solution"]["time"] = approximation.time
+    if approximation.newton_iterations:
+        header["solution"]["newton_iterations"] = approximation.newton_iterations
     archives.write(space.comm, path, header, arrays)
 
 
@@ -68,6 +70,7 @@ def load(model: Model, start: Start, path: Path) -> Approximation:
         quadrature = replace(model.quadrature, dense=bool(saved["dense_quadrature"]))
         solve = int(saved["iterations"]), dict(saved["timings"])
         time = float(saved["time"]) if "time" in saved else None
+        more = time, int(saved.get("newton_iterations", 0))
     space, indicators = Space.of(loaded.forest, loaded.degrees, layout), None
     if saved.get("has_indicators"):
         indicators = loaded.move(archive.run("indicators", "<f8", 1, len(loaded.stored_degrees)))
@@ -75,7 +78,7 @@ def load(model: Model, start: Start, path: Path) -> Approximation:
     if saved.get("has_rest"):
         rest = load_state(archive, loaded, space, "rest_")
         split = Split(rest, ((None, split.rest - rest),))
-    return Approximation(formulation, space, split, quadrature, {}, *solve, indicators, time)
+    return Approximation(formulation, space, split, quadrature, {}, *solve, indicators, *more)
 
 
 def _fields(layout: Layout) -> list[dict[str, Any]]:

@@ -21,6 +21,7 @@ from .._compiler.integrals import (
     group_integrands,
 )
 from .._compiler.kernel import Kernel
+from .._compiler.linearization import at_state, with_trial
 from .._compiler.symbols import Expr, Known
 from .._equations.system import System
 from .._mesh.regions import Regions
@@ -102,7 +103,9 @@ class Changes:
             for group in [base, *([s] for s in self.summands if not s.is_base)]:
                 if (domain := self._overlap(group[0].domain, trace)) is not None:
                     expansion = self._expansion()
-                    change = trace.change(expansion, _affine(expansion, group), group is base)
+                    change = trace.change(
+                        expansion, self._affine(expansion, group, trace), group is base
+                    )
                     terms = {
                         key: value
                         for key, value in change.items()
@@ -144,25 +147,45 @@ class Changes:
 
         The value is multiplied by some `inputs`.
         """
-        layout, found = self.system.unknowns.layout, []
-        everything = Known(self.system.mesh, np.arange(layout.num_components))
+        found = []
         for trace in (None, *self.traces):
-            expansion = self._expansion()
-            if trace is not None:
-                symbol, seen = known[layout.fields.index(trace.field)], self._seen(expansion, trace)
-                for entry, component in enumerate(symbol.components.ravel().tolist()):
-                    own = seen[trace.field.indices.index(component)]
-                    expansion.replaced[Input(symbol, entry)] = _of_known(expansion, own, everything)
+            expansion = self._seeing(trace, known)
             terms = reduce(multiply, map(expansion.read, inputs), expansion.total([value]))
             kernel = Kernel(expansion, [scalar(terms)], "the coefficients")
             found.append((Domain(True, None if trace is None else trace.region), kernel))
         return found
 
+    def of_functional(
+        self, summand: Summand, known: Sequence[Known]
+    ) -> Iterator[tuple[Domain, Expansion, Terms]]:
+        """The parts of a goal in the symbols of a computed solution."""
+        plain = self._expansion()
+        yield summand.domain, plain, plain.total(summand.integrands)
+        for trace in self.traces:
+            if (domain := self._overlap(summand.domain, trace)) is not None:
+                expansion, plain = self._seeing(trace, known), self._expansion()
+                plain.inputs = expansion.inputs
+                seen, unseen = (e.total(summand.integrands) for e in (expansion, plain))
+                yield domain, plain, add(seen, scaled(unseen, -1))
+
+    def _seeing(self, trace: SideTrace | None, known: Sequence[Known]) -> Expansion:
+        """One in which the symbol of a computed trace stands for what the cell sees."""
+        expansion, layout = self._expansion(), self.system.unknowns.layout
+        if trace is not None:
+            state = Known(self.system.mesh, np.arange(layout.num_components))
+            symbol, seen = known[layout.fields.index(trace.field)], self._seen(expansion, trace)
+            for entry, component in enumerate(symbol.components.ravel().tolist()):
+                own = seen[trace.field.indices.index(component)]
+                expansion.replaced[Input(symbol, entry)] = at_state(expansion, own, state)
+        return expansion
+
     def _expansion(self) -> Expansion:
         return Expansion(self.system.mesh.topology.dim, self.system.unknowns.layout)
 
     def _seen(self, expansion: Expansion, trace: SideTrace) -> list[Terms]:
-        return trace.trace(expansion, _affine(expansion, [s for s in self.summands if s.is_base]))
+        return trace.trace(
+            expansion, self._affine(expansion, [s for s in self.summands if s.is_base], trace)
+        )
 
     def _overlap(self, domain: Domain, trace: SideTrace) -> Domain | None:
         if not domain.on_sides:
@@ -174,22 +197,10 @@ class Changes:
             else None
         )
 
-
-def _affine(expansion: Expansion, summands: Sequence[Summand]) -> Terms:
-    total: Terms = {}
-    for summand in summands:
-        total = add(
-            total, scaled(expansion.total(summand.integrands), 1 if summand.arity == 2 else -1)
-        )
-    return total
-
-
-def _of_known(expansion: Expansion, terms: Terms, known: Known) -> Terms:
-    """With a computed solution for the trial functions."""
-    total: Terms = {}
-    for (_, jet), value in terms.items():
-        term: Terms = {NO_ARGUMENT: value}
-        if jet is not None:
-            term = multiply(term, expansion.read(known, jet[0], (jet[1] - 1,) * (jet[1] > 0)))
-        total = add(total, term)
-    return total
+    def _affine(self, expansion: Expansion, summands: Sequence[Summand], trace: SideTrace) -> Terms:
+        total: Terms = {}
+        for summand in summands:
+            sign = 1 if summand.arity == 2 else -1
+            total = add(total, scaled(expansion.total(summand.integrands), sign))
+        is_residual = self.system.a is None and summands[0].is_base
+        return with_trial(expansion, total, trace.field.indices) if is_residual else total

@@ -15,6 +15,15 @@ _AIM, _NOISE = 1e-15, 1e-11  # Changes of the residual, over the terms that it i
 _MISMATCH = 1e-5  # A lasting residual beyond what quadrature leaves of the boundary's volume
 
 
+def corrected(
+    operator: Operator, residual: Callable[[Split], Array], split: Split, clock: Clock
+) -> Split:
+    """The state with no `residual`, where the operator differs from the true one by a millionth."""
+    for _ in range(2):
+        split = split.added(operator.solve(residual(split), np.zeros(operator.space.size), clock))
+    return split
+
+
 def constrained(
     operator: Operator, residual: Callable[[Split], Array], split: Split, clock: Clock
 ) -> Split:

@@ -12,6 +12,7 @@ from .interface import Interface
 from .matrix import TraceMatrix
 
 _HEALTHY = 1e-8  # A smaller scaled pivot needs MUMPS's pivoting, and the checks for lost digits.
+_HEALTHY_PRESSURE = 1e-11  # Those of a pressure are small beside its coupling to the velocity.
 _ROUND_OFF = 1e-13  # The backward error at which refinement stops
 _REFINEMENTS = 3
 # After so many solves inverses pay. Factors that needed no refinement in as many are stable, and
@@ -29,6 +30,7 @@ class Frontal:
     """
 
     def __init__(self, trace: TraceMatrix) -> None:
+        self._symmetric = trace.symmetric and trace.may_be_definite
         skeleton, comm = trace.space.skeleton, trace.space.comm
         self._trace, self._local = trace, trace.local_pattern()
         self._offsets = offsets = self._local.members["row_offset"]
@@ -40,13 +42,13 @@ class Frontal:
         sizes, self._cost = np.diff(offsets)[shared], Struct("hdg_cost")
         mesh = trace.space.forest.num_cells, cells, len(shared), shared
         with collective(comm):
-            plan = call("hdg_plan_fronts", self._local.struct(), trace.symmetric, *mesh, self._cost)
+            plan = call("hdg_plan_fronts", self._local.struct(), self._symmetric, *mesh, self._cost)
             if not plan:
                 raise MemoryError("No memory is left to plan the direct solver. Coarsen the mesh.")
         self._plan, cost = ffi.gc(plan, lib.hdg_free_fronts), self._cost.c
         self._shared = ranges(offsets[shared], sizes)
         self._interface = Interface(
-            comm, ranges(trace.first_columns[shared], sizes), trace.symmetric
+            comm, ranges(trace.first_columns[shared], sizes), self._symmetric
         )
         self.serial_flops, self._solves, self._passed = self._interface.flops, 0, 0
         self.flops = largest(comm, cost.flops) + self.serial_flops
@@ -83,16 +85,17 @@ class Frontal:
     @cached_property
     def _factors(self) -> Struct | None:
         trace, cost, smallest = self._trace, self._cost.c, np.zeros(1)
+        healthy = _HEALTHY if trace.may_be_definite else _HEALTHY_PRESSURE
         with collective(trace.space.comm):
             trace.fill_local(self._local)
             members = {"matrix": self._local.struct(), "magnitude": trace.local_magnitude}
             factors = aligned(cost.factors)
             frontal = Struct("hdg_frontal", plan=self._plan, factors=factors, **members)
             call("hdg_factor_fronts", frontal, aligned(cost.work), smallest)
-        if anywhere(trace.space.comm, not smallest[0] >= _HEALTHY):
+        if anywhere(trace.space.comm, not smallest[0] >= healthy):
             return None
         count = len(self._shared)
         width = -(-count // 8) * 8
         matrix = factors[cost.interface :][: count * width].reshape(count, width)[:, :count]
         least = self._interface.factor(matrix, trace.local_magnitude[self._shared] / 2)
-        return None if anywhere(trace.space.comm, not least >= _HEALTHY) else frontal
+        return None if anywhere(trace.space.comm, not least >= healthy) else frontal

@@ -123,6 +123,11 @@ class TraceMatrix(BlockRows):
         return self.asymmetry < _SYMMETRIC
 
     @property
+    def may_be_definite(self) -> bool:
+        """Not with a pressure, whose degree is lower than the other fields'."""
+        return not self.space.layout.offsets.any()
+
+    @property
     def is_convective(self) -> bool:
         """Whether convection dominates diffusion in some cell."""
         return self.asymmetry > _CONVECTIVE

@@ -111,7 +111,8 @@ class Operator:
         """What a load and the fixed values of a state do to the other unknowns."""
         values, traces = np.zeros_like(state), self.space.traces
         values[traces][self.fixed] = state[traces][self.fixed]
-        residual = load.copy() if transposed else self.local.residual(load, values)
+        is_plain = transposed or not anywhere(self.space.comm, values)
+        residual = load.copy() if is_plain else self.local.residual(load, values)
         residual[traces][self.fixed] = 0
         return residual
 

@@ -16,6 +16,7 @@ from .frontal import Frontal
 from .matrix import TraceMatrix
 
 _WORTH_A_WARNING = 1e-5  # The relative round-off error that an engineer's tolerance would notice
+_PREFIX = "hphdg_trace_"
 
 
 @dataclass
@@ -31,6 +32,20 @@ class Settings:
     options: Mapping[str, Any]
     prefix: str | None
     only_direct: bool = False
+
+    @property
+    def snes(self) -> dict[str, Any]:
+        """The options for Newton's method."""
+        return {key: value for key, value in self._given().items() if key.startswith("snes_")}
+
+    @property
+    def ksp(self) -> dict[str, Any]:
+        """All others."""
+        return {key: value for key, value in self._given().items() if not key.startswith("snes_")}
+
+    def _given(self) -> dict[str, Any]:
+        own = {key.lstrip("-"): value for key, value in self.options.items()}
+        return own | PETSc.Options(self.prefix or _PREFIX).getAll()
 
 
 class TraceSolver:
@@ -55,9 +70,8 @@ class TraceSolver:
     ) -> None:
         self._matrix, self._settings, self._solves = matrix, settings, solves
         tolerance = 0 if contrast > 1 else tolerance
-        self._prefix = settings.prefix or "hphdg_trace_"
-        self._user = {key.lstrip("-"): value for key, value in settings.options.items()}
-        self._user |= PETSc.Options(self._prefix).getAll()
+        self._prefix = settings.prefix or _PREFIX
+        self._user = settings.ksp
         if any(key.startswith("mg_levels_up_") for key in self._user):
             self._user.setdefault("pc_mg_distinct_smoothup", True)
         self._automatic = not any(

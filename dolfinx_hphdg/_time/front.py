@@ -70,6 +70,7 @@ class Front:
         if which not in self.tracks:
             degrees, dense = self.spaces[which].degrees, which == ENRICHED
             self.tracks[which] = Track(self.transient, self.forest, degrees, self.time, dt, dense)
+            self.tracks[which].begin(self.states[which], self.time)
         return self.tracks[which]
 
     def restarted(self) -> "Front":

@@ -170,7 +170,7 @@ class March:
         if changed:
             self._switches.read_constants()
             for own in front.tracks.values():
-                own.read(time, changed)
+                own.turn(time, changed)
         if changed or track.differ(before, track.read(time)):
             self._can_repeat = False
             return front.restarted()

@@ -1,4 +1,7 @@
-"""L2 projections weighted by the capacity, so that they keep ∫ capacity · u in each cell."""
+"""L2 projections weighted by the capacity, so that they keep ∫ capacity · u in each cell.
+
+A capacity that depends on u has no such integral, and counts as one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,6 +22,7 @@ from .._condensation.sampler import Sampler
 from .._condensation.space import Space
 from .._condensation.structure import Structure
 from .._equations.data import as_data, entries
+from .._equations.nonlinear import unknowns_in
 from .._mesh.forest import Forest
 from .transient import Transient
 
@@ -39,7 +43,8 @@ class Projection:
         values = entries(as_data(mesh, initial, name, field.components.shape))
         values = [values[k] for k in np.unique(field.components, return_index=True)[1]]
         count, self._mesh = len(values), mesh
-        capacity = as_data(mesh, transient.capacity, "the capacity", (count, count))
+        capacity = 1 if unknowns_in(transient.capacity) else transient.capacity
+        capacity = as_data(mesh, capacity, "the capacity", (count, count))
         sizes = [Largest(mesh, modulus(capacity[k, k])) for k in range(count)]
         floors = [ufl.conditional(ufl.gt(ufl.real(s), 0), _LEAST * s, 1) for s in sizes]
         rows = [[floor if i == j else 0 for i in range(count)] for j, floor in enumerate(floors)]

@@ -11,6 +11,7 @@ from .._adaptivity.tails import Tails
 from .._adaptivity.trend import Trend
 from .._base.arrays import EPSILON, Array
 from .._base.parallel import all_reduce
+from .._condensation.sizes import without_overhangs
 from .._condensation.space import Space
 from .._condensation.transfer import to_children
 from .._mesh.forest import Forest
@@ -75,6 +76,7 @@ class Remeshing:
             return following
         degrees = np.maximum(following.degrees, following.link.fetch(front.degrees))
         limit, forest = self.request.limits.dofs, following.trend.forest
+        degrees = without_overhangs(self.transient.steady.layout, forest, degrees)
         if Space.of(forest, degrees, self.transient.steady.layout).num_dofs > limit:
             return f"the next mesh would pass max_dofs = {limit}"
         fields = to_children(forest.cell, following.link, front.piecewise().coefficients)
@@ -90,9 +92,10 @@ class Remeshing:
         if found is None:
             return None
         self.transient.set_time(front.time)
-        fields = self.projection.of_fields(front.piecewise(), found.forest, found.degrees)
+        degrees = without_overhangs(self.transient.steady.layout, found.forest, found.degrees)
+        fields = self.projection.of_fields(front.piecewise(), found.forest, degrees)
         trend = Trend.unknown(found.forest)
-        return Front.of(self.transient, front.time, trend, found.degrees, fields), found.lost**0.5
+        return Front.of(self.transient, front.time, trend, degrees, fields), found.lost**0.5
 
     def _planned(self, survey: Survey, aim: float) -> Next | str:
         limits = replace(self.request.limits, atol=aim, rtol=None)

@@ -13,7 +13,9 @@ import numpy as np
 
 from .._adaptivity.survey import Survey
 from .._base.arrays import EPSILON, TINY, Array
+from .._base.errors import InvalidValueError
 from .._base.parallel import all_reduce
+from .._problem.nonlinear import NewtonError
 from . import budget
 from .budget import Budget
 from .estimates import Trial, space_error, unresolved
@@ -28,7 +30,8 @@ _LEAST_SLABS, _PROBES = 8, 32  # In a run. A probe samples densely the data that
 _FEW_STEPS, _USUAL_STEPS, _MOST_STEPS = 20, 32, 128  # In a slab
 _FRESH_STEPS = 8  # After the start or a switch, so that what is rough there has time to fade
 _SMALL = 500  # With fewer coefficients of u, a new mesh costs as much as ever more steps.
-_MOST_TRIES = 200
+_MOST_TRIES, _MOST_FAILURES = 200, 8
+_NEWTON = 0.03  # The part of the tolerance for Newton's method, over all steps
 # The order to rely on between two lengths of step. Moving boundary values take one from the
 # scheme's, and data that are rough all the time take more.
 _SURE_ORDER, _ROUGH_ORDER = 3, 1
@@ -90,7 +93,7 @@ class Slabs:
         if self._is_fresh and self._request.dt is None:
             count = max(count, _FRESH_STEPS)
         self._refinements = 0
-        slab = self._tried(front, end, count)
+        slab = self._solved(front, end, count)
         if not self._is_fresh:  # Each try finds only the next cells that a feature runs into.
             factor = 2 if self._refinements == 0 else 1 if self._refinements == 1 else 0.75
             size = all_reduce(front.forest.comm, front.spaces[MAIN].size)
@@ -127,6 +130,19 @@ class Slabs:
         self._lost = np.hypot(self._lost, found[1] * self._strictness / self._tolerance)
         self._coarsened, self._since = front.time, 0
         return found[0]
+
+    def _solved(self, front: Front, end: float, count: int) -> Slab | str:
+        """Where Newton's method fails, a shorter slab of shorter steps is tried."""
+        for _ in range(_MOST_FAILURES):
+            try:
+                return self._tried(front, end, count)
+            except (NewtonError, InvalidValueError) as error:
+                is_data = not front.transient.model.formulation.residual
+                if self._request.dt or is_data:
+                    raise
+                self._dt, failure = (end - front.time) / count / 4, error
+                end = front.time + (count := min(count, _FRESH_STEPS)) * self._dt
+        raise failure
 
     def _tried(self, front: Front, end: float, count: int) -> Slab | str:
         request, start = self._request, front.time
@@ -205,10 +221,15 @@ class Slabs:
         self, front: Front, which: int, pieces: list[tuple[float, float, int]]
     ) -> Iterator[State]:
         track = front.track(which, (pieces[0][1] - pieces[0][0]) / pieces[0][2])
+        tolerance = self._tolerance or self._strictness * self._request.tolerance(
+            track.norm(front.states[which].u)
+        )
+        part = (pieces[0][1] - pieces[0][0]) / pieces[0][2] / self._request.span
+        atol = None if self._request.dt else _NEWTON * tolerance * min(part, 1 / _PROBES)
 
         def run(state: State) -> Iterator[State]:
             for piece in pieces:
-                for state in track.steps(state, *piece, whole=which == OTHER):  # noqa: B020
+                for state in track.steps(state, *piece, which == OTHER, atol):  # noqa: B020
                     self._heed()
                     yield state
 

@@ -12,10 +12,10 @@ from .._condensation.assembler import Quadrature
 from .._condensation.space import Space
 from .._mesh.forest import Forest
 from .._problem.approximation import Approximation
-from .._problem.discretization import Discretization
+from .._problem.nonlinear import discretize
 from .._solvers.split import Split
 from .schemes import CONTINUING, DIAGONAL, STARTING
-from .stages import Stages
+from .stages import NonlinearStages, Stages
 from .transient import Transient
 
 _SAME_STEP = 1e-11  # Steps that differ by less are one, apart from the round-off of the times.
@@ -68,12 +68,13 @@ class Track:
         if dense:
             model = replace(model, quadrature=replace(self.quadrature, dense=True, is_check=True))
         self._set(time)
-        self.discretization = Discretization(model, forest, degrees)
+        self.discretization = discretize(model, forest, degrees)
         self.space, self.own = (
             self.discretization.space,
             Space.of(forest, degrees, transient.layout),
         )
-        self._stages = Stages(transient, self.discretization, self.own)
+        kind = NonlinearStages if model.formulation.residual else Stages
+        self._stages = kind(transient, self.discretization, self.own)
         self.rows = self._stages.rows
         sizes = np.diff(self.own.cell_offset)
         self._jacobians = np.repeat(forest.volumes / forest.cell.volume, sizes)
@@ -86,16 +87,27 @@ class Track:
         """The L2 norm."""
         return float(np.sqrt(all_reduce(self.space.comm, self.squares(u).sum())))
 
-    def read(self, time: float, changed: set[Any] | None = None) -> tuple[Array, ...]:
-        """Turn to a time. Returns the values of all that may move, or has `changed` as well."""
-        discretization, moving = self.discretization, self._transient.moving | (changed or set())
-        if not moving:
-            return ()
-        self._set(time)
-        discretization.read_again(moving, None if changed else self.quadrature)
-        tables = discretization.operator.local.tables
-        values = [t.values for t in tables if self._transient.moving & t.integral.kernel.sources]
-        return discretization.load, discretization.boundary_values, *values
+    def turn(self, time: float, changed: set[Any] | None = None) -> None:
+        """Read all that may move at a time, and what has `changed` as well."""
+        if moving := self._transient.moving | (changed or set()):
+            self._set(time)
+            self.discretization.read_again(moving, None if changed else self.quadrature)
+        if changed:
+            self._stages.forget_operator()
+
+    def read(self, time: float) -> tuple[Array, ...]:
+        """Turn to a time. Returns the values of all that may move."""
+        self.turn(time)
+        return self._readings()
+
+    def _readings(self) -> tuple[Array, ...]:
+        moving = self._transient.moving
+        return self.discretization.readings(moving, self._stages.reference) if moving else ()
+
+    def begin(self, state: State, time: float, atol: float | None = None) -> None:
+        """Come before all reading. `atol` is for each stage, and None if no step may fail."""
+        self.turn(time)
+        self._stages.begin(state.u, state.stage, time, atol)
 
     def differ(
         self, first: tuple[Array, ...], second: tuple[Array, ...], by: float = _JUMP
@@ -116,11 +128,18 @@ class Track:
         return self.differ(seen, self.read(time), by)
 
     def steps(
-        self, state: State, start: float, end: float, count: int, whole: bool = False
+        self,
+        state: State,
+        start: float,
+        end: float,
+        count: int,
+        whole: bool = False,
+        atol: float | None = None,
     ) -> Iterator[State]:
         """The states after each of so many equal steps. The last has a stage, or all if `whole`."""
         times = np.linspace(start, end, count + 1).tolist()
         self._use((end - start) / count, times[1], margin(start, end))
+        self.begin(state, start, atol)
         if state.rate is not None:
             readings = self.read(start + margin(start, times[1]))
             state = replace(state, rate=None) if self.differ(readings, state.readings) else state
@@ -130,10 +149,10 @@ class Track:
     def completed(self, u: Array, time: float) -> Approximation:
         """A given u with the σ and the trace that belong to it."""
         dt = self._dt
-        # Inertia that large would stall the corrections toward an incompressible solid.
-        self._use(dt if self.discretization.formulation.deferred else _INSTANT * dt, time, 0)
-        self.read(time)
-        stage = self._stages.whole(u)
+        # An instant would take a huge pressure, to remove what little u violates a constraint by.
+        self._use(dt if self._transient.steady.system.is_constrained else _INSTANT * dt, time, 0)
+        self.begin(State(u), time)
+        stage = self._stages.whole(u, time)
         state = stage.state.copy()
         state[self.rows] = u
         self._use(dt, time, 0)
@@ -155,7 +174,7 @@ class Track:
     def _use(self, dt: float, time: float, noise: float) -> None:
         if abs(dt - self._dt) > max(_SAME_STEP * dt, noise):
             self._dt = dt
-            self.read(time, {self._transient.shift})
+            self.turn(time, {self._transient.shift})
 
     def _step(self, state: State, start: float, end: float, whole: bool) -> State:
         dt, stage = self._dt, None
@@ -164,10 +183,12 @@ class Track:
         (rates, stages), last = values, end - margin(start, end)
         rates[0], stages[0] = 0 if state.rate is None else state.rate, state.u
         for k in range(1, len(rates)):
-            readings = self.read(min(start + scheme.nodes[k] * dt, last))
+            self.turn(time := min(start + scheme.nodes[k] * dt, last))
             known = state.u + (dt * scheme.matrix[k, :k]) @ rates[:k]
             if whole and k + 1 == len(rates):
-                stage = self._stages.whole(known)
-            stages[k] = self._stages.u(known) if stage is None else stage.state[self.rows]
+                stage = self._stages.whole(known, time)
+            stages[k] = self._stages.u(known, time) if stage is None else stage.state[self.rows]
             rates[k] = (stages[k] - known) / (DIAGONAL * dt)
-        return State(stages[-1].copy(), rates[-1].copy(), readings, stage, scheme.sieve @ stages)
+        return State(
+            stages[-1].copy(), rates[-1].copy(), self._readings(), stage, scheme.sieve @ stages
+        )

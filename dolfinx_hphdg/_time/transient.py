@@ -11,9 +11,10 @@ from dolfinx import default_scalar_type, fem
 from .._compiler.integrals import Domain, Integral, compile_integral
 from .._compiler.kernel import compile_values
 from .._compiler.layout import Field, Layout
-from .._compiler.symbols import Expr, Sampled
+from .._compiler.symbols import Expr, Known, Sampled
 from .._equations.assumptions import Assumption, negative, not_symmetric
 from .._equations.data import as_coefficient
+from .._equations.nonlinear import unknowns_in
 from .._problem.approximation import Approximation
 from .._problem.formulation import Check, Formulation
 from .._problem.model import Model
@@ -55,7 +56,7 @@ class Transient:
             )
         shapes = [(), u.ufl_shape * 2][: 1 + (len(u.ufl_shape) == 1)]
         given = system.capacity if capacity is None else capacity
-        capacity = as_coefficient(system.mesh, given, name, *shapes)
+        capacity = system.read(as_coefficient(system.mesh, given, name, *shapes))
         if isinstance(capacity, ufl.classes.Zero):
             raise ValueError(
                 "The capacity is zero, so nothing evolves. Use Problem.solve or adapt."
@@ -65,10 +66,16 @@ class Transient:
         assumptions = [Assumption("The capacity must not be negative", negative, [capacity])]
         if capacity.ufl_shape:
             assumptions += [Assumption("The capacity must be symmetric", not_symmetric, [capacity])]
+        a, L = compile_integral(steady.dim, steady.layout, added, Domain(False), 2, name), []
+        if steady.residual or unknowns_in(capacity):
+            past = [
+                ufl.inner(shift * capacity * Known(system.mesh, field.components, is_past=True), v)
+            ]
+            L = compile_integral(steady.dim, steady.layout, past, Domain(False), 1, name)
         staged = replace(
             steady,
-            bilinear=steady.bilinear
-            + compile_integral(steady.dim, steady.layout, added, Domain(False), 2, name),
+            a=steady.a + a,
+            L=steady.L + L,
             checks=[check for check in steady.checks if not check.assumption.is_steady]
             + [
                 Check(Domain(False), a, compile_values(steady.dim, a.operands, name))
@@ -77,7 +84,7 @@ class Transient:
         )
         sources = set().union(*(kernel.sources for kernel in staged.kernels))
         moving = {s for s in sources if s is time or isinstance(s, Sampled)}
-        layout = Layout.of([Field(False, np.arange(len(field.indices)), field.offset)])
+        layout = Layout.of([replace(field, components=np.arange(len(field.indices)))])
         stages = replace(model, formulation=staged, solves=_SOLVES)
         return Transient(steady, stages, capacity, layout, time, shift, moving)
 

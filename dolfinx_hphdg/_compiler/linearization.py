@@ -1,0 +1,121 @@
+"""Residuals and derivatives of integrals whose coefficients read the state.
+
+They are taken of the expanded terms, so they hold for every form and every condition alike.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+
+import ufl
+from ufl import classes as uc
+
+from . import jit
+from .algebra import scaled
+from .expansion import NO_ARGUMENT, ONE, Expansion, Terms, add, multiply
+from .integrals import Integral, integral_of
+from .lowering import lower
+from .symbols import STATE, Expr, Known, jet_of
+
+
+def slopes(expansion: Expansion, terms: Terms) -> Iterator[tuple[tuple[int, int], Expr, Terms]]:
+    """For each value of the state that some terms read: its jet and variable, and their slope."""
+    assert expansion.layout is not None
+    columns = list(dict.fromkeys(column for _, column in terms.values()))
+    used = set(jit.describe(columns)[1])
+    for (source, entry, directions), index in list(expansion.inputs.items()):
+        if (
+            index in used
+            and isinstance(source, STATE)
+            and not (isinstance(source, Known) and source.is_past)
+        ):
+            jet, variable = jet_of(source, expansion.layout, entry, directions), jit.variable(index)
+            found = dict(zip(columns, _derivatives(columns, variable), strict=True))
+            own = {key: (a, found[column]) for key, (a, column) in terms.items()}
+            yield (
+                jet,
+                variable,
+                {k: _plain(*v) for k, v in own.items() if not isinstance(v[1], uc.Zero)},
+            )
+
+
+def _plain(scale: float, column: Expr) -> tuple[float, Expr]:
+    return (scale * float(column), ONE) if isinstance(column, uc.RealValue) else (scale, column)
+
+
+@cache
+def _stand_in() -> Expr:
+    """UFL differentiates by coefficients, and variables are constants."""
+    domain = jit.variable(0).ufl_domain()
+    return ufl.Coefficient(
+        ufl.FunctionSpace(domain, domain.ufl_coordinate_element().sub_elements[0]), 0
+    )
+
+
+def _derivatives(columns: Sequence[Expr], variable: Expr) -> list[Expr]:
+    vector = ufl.replace(ufl.as_vector([*columns, 0]), {variable: _stand_in()})
+    found = ufl.replace(lower(ufl.diff(vector, _stand_in())), {_stand_in(): variable})
+    return [found[k] for k in range(len(columns))]
+
+
+def at_state(expansion: Expansion, terms: Terms, state: Known) -> Terms:
+    """With a state, all of whose components are a symbol's entries, for the trial functions."""
+    total: Terms = {}
+    for (test, trial), value in terms.items():
+        term: Terms = {(test, None): value}
+        if trial is not None:
+            term = multiply(term, expansion.read(state, trial[0], (trial[1] - 1,) * (trial[1] > 0)))
+        total = add(total, term)
+    return total
+
+
+def with_trial(expansion: Expansion, terms: Terms, components: Sequence[int]) -> Terms:
+    """The same terms, with trial functions for what they read of these components."""
+    total = terms
+    for jet, variable, slope in slopes(expansion, terms):
+        if jet[0] in components:
+            if any(other[0] in components for other, *_ in slopes(expansion, slope)):
+                raise ValueError(
+                    "Slip, an Interface, or a Periodic factor or jump needs a residual that is "
+                    "linear in the trace on the cells' boundaries. Take the coefficients there "
+                    "from the cell's own values."
+                )
+            difference: Terms = {(None, jet): (1.0, ONE), NO_ARGUMENT: (-1.0, variable)}
+            total = add(total, multiply(slope, difference))
+    return total
+
+
+def residual_of(
+    integral: Integral, arity: int, state: Known, expansion: Expansion
+) -> list[Integral]:
+    """What an integral of the bilinear or the linear form adds to the load less the operator."""
+    terms = at_state(expansion, _terms(integral, arity, expansion), state)
+    return _like(integral, expansion, scaled(terms, -1), 1)
+
+
+def jacobian_of(
+    integral: Integral, arity: int, state: Known, expansion: Expansion
+) -> list[Integral]:
+    """What its coefficients' dependence on the state adds to the operator."""
+    total: Terms = {}
+    for jet, _, slope in slopes(expansion, _terms(integral, arity, expansion)):
+        total = add(total, multiply(at_state(expansion, slope, state), {(None, jet): (1.0, ONE)}))
+    found = _like(integral, expansion, total, 2)
+    for own in found:
+        own.kernel.is_lenient = True
+    return found
+
+
+def _terms(integral: Integral, arity: int, expansion: Expansion) -> Terms:
+    """As a part of the bilinear form less the linear one."""
+    expansion.inputs |= integral.kernel.numbers
+    sign, outputs = 1 if arity == 2 else -1, integral.kernel.outputs
+    return {
+        ((test, a), (trial, b) if arity == 2 else None): (sign * scale, outputs[column])
+        for test, a, trial, b, column, scale in integral.terms.tolist()
+    }
+
+
+def _like(integral: Integral, expansion: Expansion, terms: Terms, arity: int) -> list[Integral]:
+    found = integral_of(expansion, terms, integral.domain, arity, integral.kernel.name)
+    return [replace(own, order=integral.order) for own in found]
