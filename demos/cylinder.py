@@ -49,9 +49,12 @@ def tags_of(mesh):
     )
 
 
-def create():
-    mesh = straight_mesh()
-    channel = hdg.curve_mesh(mesh, {CYLINDER: onto_circle}, facet_tags=tags_of(mesh))
+def curved(mesh, degree=6):
+    return hdg.curve_mesh(mesh, {CYLINDER: onto_circle}, degree=degree, facet_tags=tags_of(mesh))
+
+
+def create(channel=None):
+    channel = channel or curved(straight_mesh())
     y = ufl.SpatialCoordinate(channel.mesh)[1]
     inflow = hdg.Dirichlet((1.2 * y * (0.41 - y) / 0.41**2, 0), INLET)
     system = hdg.systems.navier_stokes(channel.mesh, viscosity=1e-3)

@@ -37,8 +37,8 @@ _UNGUESSED = 5.0  # The same, where the estimate before was only a guess
 _CORRECTED = 1e-4  # How accurately an iteration must find what enrichment adds
 _TINY_CELL = 1e-6  # Of the domain. Its square is near round-off.
 _TELLING_DEGREE = 3  # The least at which a cell's own modes tell how they decay
-_NEWTON = 1e-3  # The error of Newton's method, over the tolerance
-_LOOSEST = {True: 1e-7, False: 1e-9}  # The same over u, by whether the tolerance is for u too
+_NEWTON, _GAIN = 1e-3, 1e-2  # The error of Newton's method over a cycle's, and that over the last
+_LOOSEST = {True: 1e-5, False: 1e-9}  # The first over u, by whether the tolerance is for u too
 _RETRIES, _SMALL = 3, 10_000  # The most splits of a first mesh without a solution, and unknowns
 
 
@@ -244,9 +244,8 @@ class Loop:
     ) -> None:
         """The time from `end` until now belongs to the next cycle."""
         self._estimator.history.append(estimate)
-        wanted = (
-            _NEWTON * min(self.limits.tolerance(estimate), estimate.value) / (estimate.size + TINY)
-        )
+        aim = max(min(self.limits.tolerance(estimate), estimate.value), _GAIN * estimate.value)
+        wanted = _NEWTON * aim / (estimate.size + TINY)
         least, most = Model.newton_tolerance, _LOOSEST[self.goal is None]
         self.model = replace(self.model, newton_tolerance=float(np.clip(wanted, least, most)))
         seconds, ahead = largest(current.space.comm, end - self._start), time.perf_counter() - end

@@ -50,6 +50,9 @@ def collective(comm: MPI.Intracomm) -> Iterator[None]:
 
     The block must not communicate after a point at which only some ranks can fail.
     """
+    if comm.size == 1:
+        yield
+        return
     failure = None
     try:
         yield

@@ -1,6 +1,7 @@
 """Splits a form's integrals into terms for the C kernels and a kernel for their coefficients."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,12 @@ class Integral:
     def has_degree(self) -> bool:
         """Whether it depends on the cells' degrees, as a stabilisation can."""
         return any(isinstance(i.source, CellDegree) for i in self.kernel.all_inputs)
+
+    @cached_property
+    def derivatives(self) -> tuple[bool, bool]:
+        """Whether a term has one, and whether a term has two."""
+        a, b = self.terms["test_derivative"] > 0, self.terms["trial_derivative"] > 0
+        return bool(np.any(a | b)), bool(np.any(a & b))
 
     def with_terms(self, terms: Array) -> "Integral":
         """With other terms, sorted so that the kernels can reuse what they have in common."""

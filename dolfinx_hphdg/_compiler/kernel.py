@@ -27,6 +27,7 @@ from .symbols import (
 )
 
 _GENTLE = 4  # The degree of data that the ordinary rules integrate exactly
+_DOUBLES = jit.ffi.typeof("double[]")
 
 
 class Kernel:
@@ -45,6 +46,7 @@ class Kernel:
         carried: The `Carried` fields among them.
         sources: Those of `inputs`, and of all operands' inputs.
         has_state: Whether any of those reads the state.
+        geometry: The members of ``hdg_mapped`` that its inputs need.
         is_lenient: Whether what is not finite counts as zero, as the slope of |∇u| does at zero.
     """
 
@@ -79,6 +81,7 @@ class Kernel:
         sources = dict.fromkeys(i.source for i in self.all_inputs)
         self.carried = [source for source in sources if isinstance(source, Carried)]
         self.sources: set[Any] = set(sources).union(*(k.sources for k in self.operands.values()))
+        self.geometry = {name for i in self.inputs for name in _geometry_for(i.source)}
         self.has_state = any(isinstance(source, STATE) for source in self.sources)
 
     @cached_property
@@ -109,16 +112,27 @@ class Kernel:
                 is_input = isinstance(output, ufl.Constant)
                 out[:, column] = inputs[self._used.index(output.count())] if is_input else output
             return out
-        arrays = [np.broadcast_to(np.asarray(i, dtype=np.float64), count) for i in inputs]
-        addresses = np.array([array.ctypes.data for array in arrays], dtype=np.uintp)
-        strides = np.array([array.strides[0] // 8 for array in arrays], dtype=np.int64)
+        arrays = [np.ascontiguousarray(values, dtype=np.float64) for values in inputs]
+        assert all(len(array) in (1, count) for array in arrays)
         jit.load(self._key, self.outputs, self._used)(
             count,
-            jit.ffi.from_buffer("const double *[]", addresses),
-            jit.ffi.from_buffer("int64_t[]", strides),
-            jit.ffi.from_buffer("double[]", out),
+            [jit.ffi.from_buffer(_DOUBLES, array) for array in arrays],
+            [len(array) > 1 for array in arrays],
+            jit.ffi.from_buffer(_DOUBLES, out),
         )
         return out
+
+
+def _geometry_for(source: Any) -> list[str]:
+    if isinstance(source, str):
+        return [source] if source != "per_side" else []
+    if isinstance(source, Sampled):
+        return [source.coordinates]
+    if isinstance(source, uc.SpatialCoordinate):
+        return ["x"]
+    if isinstance(source, fem.Function | uc.Jacobian | Carried):
+        return ["reference"]
+    return ["normal"] if isinstance(source, uc.FacetNormal) else []
 
 
 def _degree(source: Any) -> float:

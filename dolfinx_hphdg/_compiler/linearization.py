@@ -9,12 +9,13 @@ from functools import cache
 
 import ufl
 from ufl import classes as uc
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from . import jit
 from .algebra import scaled
 from .expansion import NO_ARGUMENT, ONE, Expansion, Terms, add, multiply
 from .integrals import Integral, integral_of
-from .lowering import lower
+from .lowering import differentiate
 from .symbols import STATE, Expr, Known, jet_of
 
 
@@ -22,21 +23,14 @@ def slopes(expansion: Expansion, terms: Terms) -> Iterator[tuple[tuple[int, int]
     """For each value of the state that some terms read: its jet and variable, and their slope."""
     assert expansion.layout is not None
     columns = list(dict.fromkeys(column for _, column in terms.values()))
-    used = set(jit.describe(columns)[1])
+    used = {column: set(traverse_unique_terminals(column)) for column in columns}
     for (source, entry, directions), index in list(expansion.inputs.items()):
-        if (
-            index in used
-            and isinstance(source, STATE)
-            and not (isinstance(source, Known) and source.is_past)
-        ):
-            jet, variable = jet_of(source, expansion.layout, entry, directions), jit.variable(index)
-            found = dict(zip(columns, _derivatives(columns, variable), strict=True))
-            own = {key: (a, found[column]) for key, (a, column) in terms.items()}
-            yield (
-                jet,
-                variable,
-                {k: _plain(*v) for k, v in own.items() if not isinstance(v[1], uc.Zero)},
-            )
+        variable, is_past = jit.variable(index), isinstance(source, Known) and source.is_past
+        own = [column for column in columns if variable in used[column]]
+        if own and isinstance(source, STATE) and not is_past:
+            found = {c: d for c, d in zip(own, _derivatives(own, variable), strict=True) if d != 0}
+            slope = {key: _plain(a, found[c]) for key, (a, c) in terms.items() if c in found}
+            yield jet_of(source, expansion.layout, entry, directions), variable, slope
 
 
 def _plain(scale: float, column: Expr) -> tuple[float, Expr]:
@@ -54,7 +48,7 @@ def _stand_in() -> Expr:
 
 def _derivatives(columns: Sequence[Expr], variable: Expr) -> list[Expr]:
     vector = ufl.replace(ufl.as_vector([*columns, 0]), {variable: _stand_in()})
-    found = ufl.replace(lower(ufl.diff(vector, _stand_in())), {_stand_in(): variable})
+    found = ufl.replace(differentiate(ufl.diff(vector, _stand_in())), {_stand_in(): variable})
     return [found[k] for k in range(len(columns))]
 
 

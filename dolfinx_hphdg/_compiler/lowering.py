@@ -15,18 +15,19 @@ from .symbols import Expr
 
 def lower(expression: Expr) -> Expr:
     """Replace tensor algebra by indices, and move derivatives to the terminals."""
-    return _differentiate(apply_algebra_lowering(ufl.as_ufl(expression)))
+    return differentiate(apply_algebra_lowering(ufl.as_ufl(expression)))
 
 
 def pull_back(expression: Expr) -> Expr:
     """A function or its gradient, in reference values and the Jacobian of its mesh."""
     expression = apply_function_pullbacks(expression)
     for _ in range(2):  # Derivatives bring new geometry, and lowering that new derivatives.
-        expression = _differentiate(apply_geometry_lowering(expression, (ufl.classes.Jacobian,)))
+        expression = differentiate(apply_geometry_lowering(expression, (ufl.classes.Jacobian,)))
     return expression
 
 
-def _differentiate(expression: Expr) -> Expr:
+def differentiate(expression: Expr) -> Expr:
+    """Move derivatives to the terminals, in an expression without tensor algebra."""
     result = apply_derivatives(expression)
     for leaking in _method_caches(DAGTraverser):
         leaking.clear()

@@ -78,10 +78,9 @@ class Table:
         terms = self.integral.terms
         if staged is not None:
             terms = np.concatenate([terms[staged], terms[~staged]])
-        derivatives = bool(terms["test_derivative"].any() or terms["trial_derivative"].any())
         return Struct(
             "hdg_table",
-            points=self.points.struct(space.top_degree, derivatives),
+            points=self.points.struct(space.top_degree, self.integral.derivatives[0]),
             num_terms=len(terms),
             num_columns=self.values.shape[1],
             num_staged_terms=0 if staged is None else int(staged.sum()),
@@ -100,7 +99,7 @@ class Assembler:
         self, space: Space, sampler: Sampler, quadrature: Quadrature, repeats: bool = False
     ) -> None:
         self.space, self.sampler, self.quadrature = space, sampler, quadrature
-        self._kept: dict[Any, Points] | None = {} if repeats and not quadrature.dense else None
+        self._kept: dict[Any, Points] | None = {} if repeats else None
 
     def points(
         self, domain: Domain, kernel: Kernel, order: int | None = None, bilinear: bool = False
@@ -111,7 +110,7 @@ class Assembler:
         """
         self.sampler.prepare(kernel)
         key = domain, kernel, order, bilinear
-        if self._kept is None:
+        if self._kept is None or (self._is_dense(kernel) and not kernel.has_state):
             return self._points(*key)
         if key not in self._kept:
             self._kept[key] = self._points(*key).keeping()
@@ -127,7 +126,7 @@ class Assembler:
             return skeleton.across(values[skeleton.side_cell], np.maximum)[skeleton.side_mortar]
 
         degrees = self._degrees(domain)
-        dense = self.quadrature.dense and kernel.varies and order is None and not kernel.is_gentle
+        dense = self._is_dense(kernel) and order is None
         order = self.quadrature.degree if order is None else order
         if order is not None:
             orders = np.maximum(2 * degrees, order)
@@ -171,6 +170,9 @@ class Assembler:
         geometry, on_sides = forest.geometry, domain.on_sides
         return Points(geometry, skeleton, on_sides, items, orders[items], None, exact[items])
 
+    def _is_dense(self, kernel: Kernel) -> bool:
+        return self.quadrature.dense and kernel.varies and not kernel.is_gentle
+
     def _degrees(self, domain: Domain) -> Array:
         """The highest of any field, by cell or side."""
         space = self.space
@@ -187,7 +189,7 @@ class Assembler:
     ) -> tuple[Points, Iterator[tuple[slice, Points, Array]]]:
         """As `Sampler.fit`, with narrow features if the quadrature is dense. The rules may rise."""
         division = None
-        if self.quadrature.dense and kernel.varies and searches:
+        if self._is_dense(kernel) and searches:
             division = find_narrow(self.sampler, kernel, points, self.quadrature.graded)
         if division is not None:
             is_divided = np.bincount(division.rows, minlength=len(degrees)) > 0

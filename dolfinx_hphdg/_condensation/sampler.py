@@ -275,7 +275,7 @@ class Sampler:
 
     def _evaluate(self, kernel: Kernel, points: Points, known: dict[Any, Any]) -> Array:
         """`known` holds the arrays [component][point] that are already made for these points."""
-        missing = {name for i in kernel.inputs for name in _geometry_for(i.source)} - set(known)
+        missing = kernel.geometry - known.keys()
         if missing:
             known |= points.map(*missing)
         values = kernel(points.size, [self._input(i, kernel, points, known) for i in kernel.inputs])
@@ -293,6 +293,19 @@ class Sampler:
         prepared = self._prepared[source]
         if isinstance(source, symbols.UNIFORM):
             return prepared[component]
+        if isinstance(source, str) and source in known:
+            return known[source][component]
+        if isinstance(source, symbols.STATE):
+            if self.state is None:
+                raise ValueError(f"An Unknown cannot stand in {kernel.name}.")
+            (space, vector), is_past = (
+                self.state,
+                isinstance(source, symbols.Known) and source.is_past,
+            )
+            key = is_past, symbols.jet_of(source, space.layout, component, directions)
+            if key not in known:
+                known[key] = space.evaluate(self.past if is_past else vector, points, *key[1])
+            return known[key]
         if isinstance(prepared, Inherited):
             if wanted not in known:
                 rows = points.cells
@@ -314,25 +327,12 @@ class Sampler:
                     f"{point_text(points.location(int(values.argmin())))}; it has {source.keys}."
                 )
             return values
-        if isinstance(source, symbols.STATE):
-            if self.state is None:
-                raise ValueError(f"An Unknown cannot stand in {kernel.name}.")
-            (space, vector), is_past = (
-                self.state,
-                isinstance(source, symbols.Known) and source.is_past,
-            )
-            key = is_past, symbols.jet_of(source, space.layout, component, directions)
-            if key not in known:
-                known[key] = space.evaluate(self.past if is_past else vector, points, *key[1])
-            return known[key]
         if isinstance(source, symbols.Sampled | symbols.Pointwise):
             if (source, directions) not in known:
                 known[source, directions] = self._computed(wanted, kernel, points, known)
             return known[source, directions][component]
         if isinstance(source, uc.SpatialCoordinate):
             return known["x"][component]
-        if isinstance(source, str) and source in known:
-            return known[source][component]
         if not points.on_sides:
             raise ValueError(
                 f"{type(source).__name__} is not defined inside a cell, as in {kernel.name}."
@@ -362,15 +362,3 @@ class Sampler:
         ahead, behind = x + step, x - step
         width = np.maximum((ahead - behind)[directions[0]], np.finfo(float).tiny)
         return (source.at(ahead) - source.at(behind)) / width
-
-
-def _geometry_for(source: Any) -> list[str]:
-    if isinstance(source, str):
-        return [source] if source != "per_side" else []
-    if isinstance(source, symbols.Sampled):
-        return [source.coordinates]
-    if isinstance(source, uc.SpatialCoordinate):
-        return ["x"]
-    if isinstance(source, fem.Function | uc.Jacobian | symbols.Carried):
-        return ["reference"]
-    return ["normal"] if isinstance(source, uc.FacetNormal) else []

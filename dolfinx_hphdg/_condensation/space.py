@@ -206,9 +206,8 @@ class Space:
         """The C view, with the reference tables that these integrals need."""
         on_sides = twice = False
         for integral in integrals:
-            a, b = integral.terms["test_derivative"] > 0, integral.terms["trial_derivative"] > 0
-            on_sides |= integral.domain.on_sides and bool(np.any(a | b))
-            twice |= not integral.domain.on_sides and bool(np.any(a & b))
+            on_sides |= integral.domain.on_sides and integral.derivatives[0]
+            twice |= not integral.domain.on_sides and integral.derivatives[1]
         return self.struct(on_sides, twice)
 
     def struct(self, side_derivatives: bool = False, two_derivatives: bool = False) -> Struct:

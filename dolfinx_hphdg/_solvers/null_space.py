@@ -91,7 +91,9 @@ def _candidates(trace: TraceMatrix, motions: Motions, owned: Parts, is_open: Arr
     """The linear functions in each trace component, orthonormal in the mean over each piece."""
     space, layout = trace.space, trace.space.layout
     functions = []
-    for component in range(layout.num_cell_components, layout.num_components):
+    for component in sorted(
+        set(range(layout.num_cell_components, layout.num_components)) - _held(trace, motions)
+    ):
         entries, values = linear_functions(space, component)
         is_owned = entries < space.owned.stop
         functions.append(np.zeros((len(values), len(trace.fixed))))
@@ -103,6 +105,16 @@ def _candidates(trace: TraceMatrix, motions: Motions, owned: Parts, is_open: Arr
     scales = (values > _DEPENDENT * values[:, :1]) * values[:, :1] / (values + TINY)
     scales *= np.sqrt(owned.sum(vectors.any(axis=0)))[:, None] / (values[:, :1] + TINY)
     return owned.combine(directions.transpose(0, 2, 1) * scales[:, None], vectors)
+
+
+def _held(trace: TraceMatrix, motions: Motions) -> set[int]:
+    """The components of u's trace, if one mortar fixes them all and so leaves only a pressure."""
+    space, own = trace.space, [component for _, component in motions.pairs]
+    fixed = [trace.local_fixed[space.extents(c)[0] - space.traces.start] for c in own]
+    is_held = space.forest.start.pieces is None and anywhere(
+        space.comm, own and np.all(fixed, axis=0)
+    )
+    return set(own * is_held)
 
 
 def _responses(

@@ -9,6 +9,7 @@ from .._base.arrays import TINY
 # The parts for the steps, for the mesh, and for what coarsening loses. Their squares sum to one.
 TIME, SPACE, COARSENING = 0.6, 0.75, 0.25
 _AT_ONCE = 0.4  # What may be spent at the start. The rest comes evenly, for errors that add up.
+_WHEN_MISSED = 0.05  # The least for a slab once the tolerance is passed, as on the way to a blow-up
 
 
 @dataclass
@@ -30,7 +31,8 @@ class Budget:
 
     def least_part(self, progress: float) -> float:
         """What a slab may add in any case."""
-        return self.share * (1 - _AT_ONCE) * (progress - self.progress)
+        even = self.share * (1 - _AT_ONCE) * (progress - self.progress)
+        return max(even, _WHEN_MISSED * (self.carried > 1))
 
     def wanted(self, error: float, progress: float) -> float:
         """The factor on what a slab added to the error that would just have met the limit."""
@@ -40,7 +42,9 @@ class Budget:
         """Go on with this error. Returns the factor on the slab's addition that can be kept up."""
         added, part = error - self.carried, progress - self.progress
         self.carried, self.progress = error, progress
-        room = (self.limit(1) - error) * part / max(1 - progress, part)
+        room = max(
+            (self.limit(1) - error) * part / max(1 - progress, part), self.least_part(progress)
+        )
         return room / added if added > 0 else np.inf
 
     def is_inherited(self, error: float, before: float) -> bool:

@@ -150,7 +150,7 @@ class Slabs:
         first_aim, first_dt = self._aim, self._dt
         for _ in range(_MOST_TRIES):
             if (end - start) / count < margin(start, end):
-                return f"the steps at t = {start:.10g} would be too short for floating point"
+                return f"the steps at t = {start:.10g} would be too short; u may blow up there"
             progress, pieces = (
                 (end - request.times[0]) / request.span,
                 self._pieces(front, end, count),

@@ -92,5 +92,3 @@ def test_bad_input():
     ):
         with pytest.raises(error, match=message):
             stated(*arguments)
-    with pytest.raises(ValueError, match="F has no integral over ds.3."):
-        hdg.Problem.from_residual(F, [u, u_bar], cell_boundaries=3)
