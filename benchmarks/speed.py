@@ -28,6 +28,7 @@ RACES = {
 }
 # For the rotating hill in plain DOLFINx: 1 for boxes, the degree, the cells across, and the steps
 HILL = [(1, 4, 24, 3900), (1, 5, 18, 4500), (1, 6, 16, 3600), (0, 4, 27, 4000)]
+TAYLOR_HOOD = [(3, 3), (7, 1), (9, 0)]  # The fastest degrees and refinements that reach the drag
 
 
 def run(script, *arguments, ranks=1, python=sys.executable, **variables):
@@ -205,7 +206,34 @@ def hill():
     print(f"\nA stage takes {stages['stage'] / stages['first']:.2f} of a first solve.")
 
 
+def drag():
+    plain = [partial(run, "nonlinear.py", "plain", *given) for given in TAYLOR_HOOD]
+    one, *others = best(partial(run, "nonlinear.py", "ours"), *plain)
+    labels = [f"Taylor–Hood, p = {p}, {levels} refinement(s)" for p, levels in TAYLOR_HOOD]
+    for label, own in zip(["`rtol=1e-6`", *labels], [one, *others], strict=True):
+        yield (
+            label,
+            f"{own['total']:.2f}",
+            ratio(own, one),
+            f"{own['error']:.1e}",
+            f"{own['unknowns']:,}",
+        )
+
+
+def nonlinear():
+    labels = "Bratu | f = 10", "κ = 1 + u² | κ = 1", "A front, κ = 1 + u² | The same κ as data"
+    for k, label in enumerate([*labels, "A front, κ = 1 + u² | κ = 1"]):
+        (r,) = best(partial(run, "nonlinear.py", "pair", k))
+        sizes = f"{r['nonlinear_unknowns']:,} / {r['linear_unknowns']:,}"
+        yield label, sizes, f"{r['nonlinear']:.2f}", f"{r['nonlinear'] / r['linear']:.1f}"
+
+
 TABLES = {
+    drag: ("The drag on a cylinder", "Run | Seconds | Over ours | Relative error | Unknowns"),
+    nonlinear: (
+        "Nonlinear beside linear",
+        "Nonlinear | Linear | Unknowns | Seconds | Times the linear",
+    ),
     hill: (
         "The rotating hill",
         "Run | Seconds | Times faster | True error | Steps | Most unknowns",

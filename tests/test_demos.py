@@ -18,6 +18,7 @@ import more_problems
 import numpy as np
 import own_system
 import pytest
+import radiating_fin
 import rotating_hill
 import transport
 from dolfinx.mesh import CellType
@@ -215,3 +216,11 @@ def test_the_rotating_hill():
     assert result.converged
     assert result.solution.l2_error(exact) < 1e-3
     assert max(unknowns[len(unknowns) // 2 :]) <= max(unknowns[: len(unknowns) // 2])
+
+
+def test_the_fin_radiates_what_it_takes_in():
+    problem, result = radiating_fin.solve(1e-5)
+    emitted = 0.8 * 5.67e-8 * (problem.system.u_hat**4 - 300**4)
+    radiated = result.solution.integrate(emitted * problem.ds - emitted * problem.ds(1))
+    assert result.converged
+    assert radiated == pytest.approx(result.history[-1].goal_value, 1e-8)

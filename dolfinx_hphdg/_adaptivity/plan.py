@@ -16,6 +16,7 @@ MOST_DEGREES = {1: 3, 2: 3, 3: 1}  # To add in one cycle, by dimension. Tails te
 _SINGULAR_DEGREE = {1: 5, 2: 5, 3: 3}  # Enough to recognise a singularity again
 _RING_RATE = 2.2  # The halvings of the error for each degree, in a ring around a singularity
 _RING_START = 3.3  # The same between a singular cell and a ring of its size and degree
+_LATE = 8  # A degree
 _IN_THE_LAYER = 2.5  # The last levels toward a layer, which make the cells that hold it
 
 
@@ -27,12 +28,14 @@ class Rings:
         excess: How often the cell's own error must be halved.
         exponents: The power of the width with which that error's density falls.
         is_layer: Whether it has a layer instead.
+        is_new: Whether it has not been graded before.
         least, most: The range of degrees.
     """
 
     excess: Array
     exponents: Array
     is_layer: Array
+    is_new: Array
     least: int
     most: int
 
@@ -78,4 +81,7 @@ class Plan:
             (is_plain > 0) & (halvings > depth - _IN_THE_LAYER) & (self.grading.touching < 2)
         )
         bounds = np.minimum(rings.least, base), np.maximum(rings.most, degrees)
-        return np.where(depth > 0, np.clip(base + change * ~is_inner, *bounds), degrees)
+        graded = np.clip(base + change * ~is_inner, *bounds)
+        # A focus that shows only at a high degree is weak, and the cell needs that degree besides.
+        is_late = link.fetch(rings.is_new & (self.degrees >= _LATE))
+        return np.where(depth > 0, np.maximum(graded, is_late * (degrees - 3)), degrees)

@@ -72,7 +72,7 @@ class Zoom:
         excess = np.log2(survey.own / needs.limit + TINY) / 2
         least = LEAST_DEGREE - (dual is not None)  # With a goal, the tails are the enriched ones.
         exponents = alpha.max(axis=1) - (dual is not None)  # A goal's error is like an energy.
-        rings = Rings(excess, exponents, is_layer, least, max_degree)
+        rings = Rings(excess, exponents, is_layer, ~depths.any(axis=1), least, max_degree)
         return Zoom(levels, rings, bool(is_layer.any()))
 
 
