@@ -1,8 +1,8 @@
 """Ready-made Friedrichs systems.
 
 Every coefficient is *data*: a number, a tuple or array, a ``fem.Constant``, a ``fem.Function``, a
-UFL expression, a callable ``f(x)``, or a dict from cell tag or group name to any of these. An
-`Unknown` in it makes the problem nonlinear.
+UFL expression, a callable ``f(x)``, or a dict from cell tag or group name to any of these. It may
+be complex. An `Unknown` in it makes the problem nonlinear.
 """
 
 from typing import Any
@@ -21,6 +21,7 @@ __all__ = [
     "convection_diffusion",
     "diffusion",
     "elasticity",
+    "helmholtz",
     "maxwell",
     "navier_stokes",
     "stokes",
@@ -76,12 +77,26 @@ def elasticity(
     return _wrap(TwoField, _presets.elasticity(mesh, *data))
 
 
-def maxwell(mesh: Mesh, permeability: Any = 1, conductivity: Any = 1, source: Any = 0) -> TwoField:
+def helmholtz(
+    mesh: Mesh, wavenumber: Any, coefficient: Any = 1, source: Any = 0, pml: Any = None
+) -> TwoField:
+    """−div(a∇u) − k²u = f, with σ = −a∇u. The coefficient a is a scalar or a tensor.
+
+    The time factor is e^(−iωt), so ``Robin(-1j * k, 0)`` absorbs. `pml` is the lower and the upper
+    corner of a box, and all of the mesh outside it absorbs.
+    """
+    return _wrap(TwoField, _presets.helmholtz(mesh, wavenumber, coefficient, source, pml))
+
+
+def maxwell(
+    mesh: Mesh, permeability: Any = 1, conductivity: Any = 1, source: Any = 0, pml: Any = None
+) -> TwoField:
     """curl(curl E / μ) + c E = f. u is E, and σ = curl E / μ, a scalar in 2D.
 
-    A Dirichlet value sets the tangential part of E. A Neumann value is σ × n.
+    A Dirichlet value sets the tangential part of E. A Neumann value is σ × n. Time-harmonic waves
+    have c = −k²ε; impedance and `pml` are then as for `helmholtz`.
     """
-    return _wrap(TwoField, _presets.maxwell(mesh, permeability, conductivity, source))
+    return _wrap(TwoField, _presets.maxwell(mesh, permeability, conductivity, source, pml))
 
 
 def acoustics(

@@ -1,7 +1,9 @@
 """What solving again with every degree raised by one shows of a solution's error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from .._problem.goals import Goal
 from .._problem.model import Model
 from .._problem.nonlinear import discretize
 from .._solvers.split import Split
+from .adjoint import Adjoint
 from .layers import layer_errors
 from .tails import fitted_decay
 
@@ -103,29 +106,36 @@ class Enrichment:
         return float(np.sqrt(all_reduce(self.forest.comm, squares)))
 
     @cached_property
-    def goal_load(self) -> Array:
-        """That of the user's goal, or else of J(v) = (e, v), where enrichment adds e."""
+    def _adjoints(self) -> list[Adjoint]:
+        """For each part of the user's goal, or else for J(v) = (e, v), where enrichment adds e."""
+        solves = self.current, self.enriched, self.fine, self.injected
         if self.goal is not None:
-            return self.goal.load(self.fine.assembler)
+            return [Adjoint(*solves, p.load(self.fine.assembler), p) for p in self.goal.parts]
         current, enriched = self.coefficients
         weighted = (enriched - current) * self._jacobians[:, None, None]
-        return self.space.unpadded(weighted, self.space.layout.fields[self._u].indices)
+        load = self.space.unpadded(weighted, self.space.layout.fields[self._u].indices)
+        return [Adjoint(*solves, load, None)]
+
+    def _joined(self, of_part: Callable[[Adjoint], Array]) -> Array:
+        values = [of_part(adjoint) for adjoint in self._adjoints]
+        return values[0] if self.goal is None else self.goal.joined(values)
 
     @cached_property
     def adjoint(self) -> Approximation:
-        """The adjoint solution."""
-        zero, fine = np.zeros(self.space.size), self.fine
-        return replace(
-            self.enriched, split=fine.operator.solve(self.goal_load, zero, fine.clock, True)
-        )
+        """The adjoint solution; of a complex goal, the sum of those of its parts."""
+        splits = (adjoint.solution.split for adjoint in self._adjoints)
+        return replace(self.enriched, split=reduce(Split.added, splits))
 
     def adjoint_u(self) -> Piecewise:
-        """Its field u."""
-        return self.adjoint.piecewise(self._u)
+        """The field u of the z with a(w, z) = J(w)."""
+        real, *others = (adjoint.solution.shown(self._u) for adjoint in self._adjoints)
+        if real.is_complex or not others:
+            return real
+        return replace(real, coefficients=real.coefficients - 1j * others[0].coefficients)
 
     @cached_property
     def contributions(self) -> Array:
-        """What each cell adds to J(enriched) − J(current), with its sign.
+        """What each cell adds to J(enriched) − J(current), with its sign or phase.
 
         A stabilisation that changes with the degree is left out. It adds little to the sum, but
         large terms that cancel between neighbours.
@@ -133,57 +143,25 @@ class Enrichment:
         # The change in the Dirichlet values acts through the residual, and on the goal directly.
         change = self.fine.with_boundary_values(self.injected.state) - self.injected.state
         residual = self.fine.residual(self.injected.plus(change), self.current.space.degrees)
-        products = self.adjoint.state * residual + self.goal_load * change
-        return self.space.sum_by_cell(products) + self.goal_quadrature
+        return self._joined(lambda adjoint: adjoint.contributions(change, residual))
 
-    @cached_property
-    def goal_quadrature(self) -> Array:
-        """What the enriched space's quadrature alone adds to the goal, by cell.
-
-        A flux's stabilisation stays that of the current degrees, as in `contributions`.
-        """
-        if self.goal is None:
-            return np.zeros(self.forest.num_cells)
-        load, constants = self.goal_load, self.goal_constants
-        if any(integral.has_degree for integral in self.goal.integrals):
-            assembler = self.fine.assembler_with(self.current.space.degrees)
-            load, constants = self.goal.load(assembler), self.goal.constants(assembler)
-        own, own_constants = self._current_goal
-        # Two products, since each must see the terms that cancel on a level.
-        finer, coarser = (self.injected.product(x, self.space.sum_by_cell) for x in (load, own))
-        return finer - coarser + constants - own_constants
-
-    @cached_property
-    def _current_goal(self) -> tuple[Array, Array]:
-        assert self.goal is not None
-        assembler = self.current.assembler()
-        load = self.space.inject(self.current.space, self.goal.load(assembler))
-        return load, self.goal.constants(assembler)
-
-    @cached_property
-    def goal_constants(self) -> Array:
-        """See `Goal`."""
-        assert self.goal is not None
-        return self.goal.constants(self.fine.assembler)
-
-    def goal_values(self) -> tuple[float, float]:
+    def goal_values(self) -> list[Any]:
         """Those of the current and of the enriched solution."""
-        total, (load, constants) = self.space.total, self._current_goal
-        current = self.injected.product(load, total) + total(constants)
-        enriched = self.enriched.split.product(self.goal_load, total) + total(self.goal_constants)
-        return float(current), float(enriched)
+        return self._joined(Adjoint.goal_values).tolist()
+
+    def goal_gross(self) -> float:
+        """The sum of the sizes of the terms that the goal adds up."""
+        return self.space.total(np.abs(self._joined(lambda a: a.load) * self.injected.rest))
 
     def hidden(self) -> Array:
         """The cells whose error lies in a layer or in the goal's weight, not in u's modes."""
-        return self.cell_layers + 2 * np.abs(self.goal_quadrature) > np.abs(self.contributions)
+        quadrature = self._joined(lambda adjoint: adjoint.quadrature)
+        return self.cell_layers + 2 * np.abs(quadrature) > np.abs(self.contributions)
 
     def cell_residuals(self) -> Array:
         """Each cell's own residual, weighted by the adjoint."""
-        residual = self.fine.residual(self.injected)
-        return self._sum_cells(self.adjoint.state * residual)
-
-    def _sum_cells(self, vector: Array) -> Array:
-        return np.add.reduceat(vector[self.space.cells], self.space.cell_offset[:-1])
+        products = self._joined(lambda a: a.solution.state) * self.fine.residual(self.injected)
+        return np.add.reduceat(products[self.space.cells], self.space.cell_offset[:-1])
 
     @cached_property
     def layers(self) -> Array:

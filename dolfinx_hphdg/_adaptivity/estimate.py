@@ -1,6 +1,7 @@
 """The error of a cycle, as its survey gives it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Estimate:
         size: The norm of u or the size of the goal, for a relative tolerance.
         round_off: The error that no mesh can avoid.
         goal_value, signed: The goal, and what enrichment adds to it.
+        is_resolved: Whether the mesh can carry the problem's waves.
     """
 
     value: float
@@ -35,8 +37,9 @@ class Estimate:
     difference: float
     size: float
     round_off: float
-    goal_value: float | None = None
-    signed: float | None = None
+    goal_value: Any = None
+    signed: Any = None
+    is_resolved: bool = True
 
 
 def guess_of(survey: Survey) -> Estimate:

@@ -81,17 +81,10 @@ class Estimator:
 
     def _of_goal(self, enrichment: Enrichment, survey: Survey) -> Estimate:
         """Contributions can cancel by chance, so d sums their sizes, and θ may be below one."""
-        contributions, load, space = (
-            enrichment.contributions,
-            enrichment.goal_load,
-            enrichment.space,
-        )
-        comm, injected = space.comm, enrichment.injected
-        d, squares = all_reduce(
-            comm, [np.abs(contributions).sum(), np.sum(contributions**2)]
-        ).tolist()
+        sizes, comm = np.abs(enrichment.contributions), enrichment.forest.comm
+        d, squares = all_reduce(comm, [sizes.sum(), np.sum(sizes**2)]).tolist()
         goal_value, best = enrichment.goal_values()
-        gross = space.total(np.abs(load * injected.rest)) + abs(goal_value)
+        gross = enrichment.goal_gross() + abs(goal_value)
         signed, round_off = best - goal_value, 64 * EPSILON * gross
         factors = [abs(best - J_k) / (d_k - d) for d_k, J_k in self._contracted(d)]
         value = max(abs(signed), np.sqrt(squares), max([0, *factors]) * d, round_off)
@@ -99,7 +92,7 @@ class Estimator:
         if self._by_history:
             to_come = min(self._still_to_come(best, lambda a, b: abs(a - b)), _UNOBSERVED * d)
             value = max(value, abs(signed) + to_come)
-            unobserved = np.abs(contributions) @ self._unobserved(enrichment, factors)
+            unobserved = sizes @ self._unobserved(enrichment, factors)
             doubt = _UNOBSERVED * all_reduce(comm, unobserved)
         bound = max(value, doubt)
         return Estimate(

@@ -46,7 +46,11 @@ class Limits:
 
     def are_met_by(self, estimate: Estimate) -> bool:
         """Whether an estimate is within a tolerance."""
-        return self.has_tolerance and estimate.bound <= self.tolerance(estimate)
+        return (
+            self.has_tolerance
+            and estimate.is_resolved
+            and estimate.bound <= self.tolerance(estimate)
+        )
 
 
 def stalled(estimates: list[Estimate], is_bold: bool) -> str | None:

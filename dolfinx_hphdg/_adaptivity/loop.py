@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .._problem.goals import Goal
 from .._problem.guesses import carried
 from .._problem.model import Model
 from .._problem.nonlinear import NewtonError, discretize
+from .._problem.resonance import check_resonance, naming_resonance
 from .._solvers.checked_ksp import SingularError
 from .enrichment import Enrichment
 from .estimate import Estimate, guess_of
@@ -27,6 +29,7 @@ from .estimator import Estimator
 from .indicators import weighted_residuals
 from .limits import Limits, deferred_interrupt, stalled
 from .plan import Plan
+from .resolution import least_degrees
 from .steering import Next, Steering
 from .strategies import Decision, smoothness
 from .survey import Survey
@@ -83,7 +86,11 @@ class Loop:
         quadrature = replace(self.model.quadrature, off_edges=self._is_default)
         self.model = replace(self.model, quadrature=quadrature)
         self._estimator = Estimator(by_history=not self._is_default)
-        self._steering = Steering(self.model.formulation.layout, self.limits, self.refinement)
+        formulation = self.model.formulation
+        self._least_degrees = partial(least_degrees, formulation)
+        self._steering = Steering(
+            formulation.layout, self.limits, self.refinement, least_degrees=self._least_degrees
+        )
         self._guesses = self._is_default and self.goal is None and self.limits.has_tolerance
         self._guesses &= not anywhere(forest.comm, degrees < _TELLING_DEGREE)
         self._is_bold = self._guesses
@@ -92,7 +99,7 @@ class Loop:
         self._dense, self._start = False, time.perf_counter()
         following: Next | str = Next(degrees, Trend.unknown(forest), forest.lineage)
         try:
-            with deferred_interrupt() as self._interrupted:
+            with deferred_interrupt() as self._interrupted, naming_resonance(formulation):
                 while not isinstance(following, str):
                     following = self._cycle(following)
         except KeyboardInterrupt:
@@ -108,7 +115,8 @@ class Loop:
             ):
                 raise
             return "the cells that hold the error are too small to solve on in floating point"
-        return following
+        is_resolved = self._estimator.history[-1].is_resolved
+        return following if is_resolved else f"{following}, and the waves are not resolved"
 
     def _solve(self, cells: Next) -> Approximation:
         """A nonlinear problem starts from the best solution so far."""
@@ -219,13 +227,17 @@ class Loop:
         model = replace(self.model, quadrature=quadrature, tolerance=_CORRECTED * self._is_default)
         enrichment = Enrichment.of(model, current, self.goal)
         self._noted(enrichment.enriched)
+        check_resonance(enrichment.fine)
 
         def suffices(survey: Survey) -> bool:
             estimate = self._is_default and self._estimator.estimate(enrichment, survey)
             return bool(estimate and self.limits.are_met_by(estimate))
 
         survey = Survey.of_enrichment(enrichment, trend, suffices)
-        return enrichment, survey, self._estimator.estimate(enrichment, survey)
+        estimate, degrees = self._estimator.estimate(enrichment, survey), current.space.degrees
+        if anywhere(current.space.comm, degrees < self._least_degrees(current.forest, degrees)):
+            estimate = replace(estimate, is_resolved=False)
+        return enrichment, survey, estimate
 
     def _quadrature(self, trend: Trend, dense: bool) -> Quadrature:
         return replace(

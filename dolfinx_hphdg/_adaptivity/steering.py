@@ -1,5 +1,6 @@
 """Turns a survey or a plan into the next mesh, within the limits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from .._compiler.layout import Layout
 from .._condensation.sizes import without_overhangs
 from .._condensation.space import Space
 from .._mesh.closure import possible_cuts
+from .._mesh.forest import Forest
 from .._mesh.grading import Grading
 from .._mesh.lineage import Lineage
 from .._mesh.refinement import is_conforming
@@ -68,12 +70,14 @@ class Steering:
 
     Attributes:
         first_levels: Those toward a focus that is seen for the first time.
+        least_degrees: Gives those that the default strategy does not go below.
     """
 
     layout: Layout
     limits: Limits
     refinement: str
     first_levels: int = 2
+    least_degrees: Callable[[Forest, Array], Array] | None = None
 
     def planned(self, survey: Survey, error: float, estimate: Estimate) -> Next | str:
         """By the default strategy, from a survey whose shares stand for this error."""
@@ -115,6 +119,10 @@ class Steering:
             return too_small
         plan = replace(plan, degrees=np.where(stuck, before, plan.degrees))
         following, degrees, link = plan.carry_out(forest, is_conforming(forest, self.refinement))
+        if is_own and self.least_degrees is not None:
+            degrees = np.maximum(
+                degrees, self.least_degrees(following, degrees).clip(max=self.limits.degree)
+            )
         degrees = without_overhangs(self.layout, following, degrees) if is_own else degrees
         same_cells = all_reduce(forest.comm, following.num_cells - forest.num_cells) == 0
         if same_cells and not anywhere(forest.comm, degrees != link.fetch(before)):

@@ -10,15 +10,17 @@ import numpy as np
 
 from .._adaptivity.limits import Limits
 from .._adaptivity.loop import Finished, Loop
+from .._adaptivity.resolution import resolving
 from .._base.parallel import all_reduce, collective
 from .._condensation.space import Space
 from .._mesh.forest import Forest
 from .._mesh.refinement import is_conforming
 from .._mesh.validation import check_degrees
 from .._problem.goals import Goal
+from .._problem.model import Model
 from .hp_mesh import HpMesh
 from .indicators import AdjointIndicator, Indicator, run_indicator
-from .problem import Problem, starting_cells, with_guess
+from .problem import Problem, attempt, starting_cells
 from .result import Cycle, Outcome, Result
 from .solution import Solution
 from .strategies import Dolejsi, Strategy, run_strategy
@@ -54,6 +56,8 @@ def adapt(
     Ctrl-C ends the loop like a limit, with the last finished cycle. A failed solve raises
     `SolverError`. Its `result`, like that of any other exception, has the finished cycles.
 
+    For time-harmonic waves, the first mesh is refined until it resolves the wavelength.
+
     Args:
         problem: What to solve.
         atol, rtol: Bounds on the L2 error of u, or on the error of the goal; `rtol` is relative
@@ -81,32 +85,39 @@ def adapt(
             "Name an accuracy with atol or rtol, or a limit with max_dofs or max_cycles."
         )
     check_callables(indicator=indicator, strategy=strategy, callback=callback)
-    model = with_guess(unwrap(problem), guess)
+    may_raise = degree is None and indicator is None and strategy is None
     if degree is None and hp_mesh is None:
-        is_default = indicator is None and strategy is None
-        degree = first_degree(problem, max_degree if is_default else 2, max_dofs)
+        degree = first_degree(problem, max_degree if may_raise else 2, max_dofs)
     forest, degrees = starting_cells(problem, degree, hp_mesh)
     is_conforming(forest, refinement)
     limits = limits_of(forest, atol, rtol, max_dofs, max_cycles, max_degree)
     if indicator is None and isinstance(strategy, Dolejsi):
         indicator = AdjointIndicator()
-    record = _Record(callback, progress)
-    loop = Loop(
-        model,
-        None if goal is None else Goal(model.formulation, forest, goal),
-        limits,
-        refinement,
-        None if indicator is None else partial(run_indicator, indicator, limits.degree),
-        None if strategy is None else partial(run_strategy, strategy, limits.degree),
-        record.add,
-    )
-    try:
-        return record.result(loop.run(forest, degrees))
-    except Exception as error:
-        if record.history:
-            error.result = record.result(f"{type(error).__name__}: {error}")  # type: ignore[attr-defined]
-            error.add_note("The finished cycles are in this exception's `result`.")
-        raise
+
+    def run(model: Model) -> Result:
+        formulation, record = model.formulation, _Record(callback, progress)
+        loop = Loop(
+            model,
+            None
+            if goal is None
+            else Goal.of(formulation, forest, goal, formulation.layout.shown_part),
+            limits,
+            refinement,
+            None if indicator is None else partial(run_indicator, indicator, limits.degree),
+            None if strategy is None else partial(run_strategy, strategy, limits.degree),
+            record.add,
+        )
+        try:
+            return record.result(
+                loop.run(*resolving(formulation, forest, degrees, limits, refinement, may_raise))
+            )
+        except Exception as error:
+            if record.history:
+                error.result = record.result(f"{type(error).__name__}: {error}")  # type: ignore[attr-defined]
+                error.add_note("The finished cycles are in this exception's `result`.")
+            raise
+
+    return attempt(problem, forest, guess, run)
 
 
 def check_callables(**functions: Any) -> None:

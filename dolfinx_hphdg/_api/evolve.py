@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from .._base.arrays import Array
+from .._base.errors import ComplexDataError
 from .._base.parallel import anywhere, collective
-from .._compiler.symbols import real_array
+from .._compiler.symbols import numbers
 from .._condensation.space import Space
+from .._mesh.forest import Forest
 from .._time.march import Ending, March, Reached
 from .._time.request import Request
 from .._time.transient import Transient
 from .adapt import check_callables, first_degree, limits_of
 from .evolution import Evolution, Run, Snapshot, TimeStep
 from .hp_mesh import HpMesh
-from .problem import Problem, starting_cells
+from .problem import Problem, attempt_in_time, starting_cells
 from .solution import Solution
 from .wrapping import unwrap, wrap
 
@@ -101,13 +104,26 @@ def evolve(
     dofs = Space.of(forest, degrees, model.formulation.layout).num_dofs
     if max_dofs is not None and dofs > max_dofs:
         raise ValueError(f"The mesh to start with has {dofs} unknowns, but max_dofs is {max_dofs}.")
-    transient = Transient.of(model, capacity, time)
     request = Request(times, limits, None if dt is None else float(dt), bool(adapt))
-    record = _Record(transient, request, callback, progress)
-    march = March(transient, request, initial, record.add, record.show if callback else None)
+    record = _Record(request, callback, progress)
+    return attempt_in_time(
+        problem,
+        lambda own: _run(Transient.of(own, capacity, time), initial, forest, degrees, record),
+    )
+
+
+def _run(
+    transient: Transient, initial: Any, forest: Forest, degrees: Array, record: "_Record"
+) -> Evolution:
+    record.begin(transient)
+    march = March(
+        transient, record.request, initial, record.add, record.show if record.callback else None
+    )
     try:
         return record.result(march.run(forest, degrees))
     except (Exception, KeyboardInterrupt) as error:
+        if isinstance(error, ComplexDataError):
+            error.may_repeat = record.shown <= record.request.times[0]
         if record.last is None:
             raise
         if isinstance(error, KeyboardInterrupt):
@@ -123,7 +139,9 @@ def _checked_times(comm: Any, times: Any, time: Any, dt: float | None) -> list[f
     if time is not None and np.asarray(time.value).real.dtype != np.float64:
         raise TypeError("time must be a Constant of double precision.")
     with collective(comm):
-        values = real_array(times, "times")
+        values = numbers(times, "times")
+        if np.iscomplexobj(values):
+            raise ValueError("times must be real.")
         if values.ndim != 1 or len(values) < 2:
             raise ValueError("times must list the initial time and at least one later time.")
         if not np.isfinite(values).all():
@@ -139,13 +157,18 @@ def _checked_times(comm: Any, times: Any, time: Any, dt: float | None) -> list[f
 
 
 class _Record:
-    """The history. A state gets a `Solution`, and so a DOLFINx mesh, only if a user sees it."""
+    """The history. A state gets a `Solution`, and so a DOLFINx mesh, only if a user sees it.
 
-    def __init__(
-        self, transient: Transient, request: Request, callback: Callable | None, progress: bool
-    ) -> None:
-        self._transient, self._request, self._callback = transient, request, callback
+    Attributes:
+        shown: The last time at which the callback has run.
+    """
+
+    def __init__(self, request: Request, callback: Callable | None, progress: bool) -> None:
+        self.request, self.callback, self.shown = request, callback, -math.inf
         self._progress, self._printed = progress, -math.inf
+
+    def begin(self, transient: Transient) -> None:
+        self._transient = transient
         self.last: Reached | None = None
         self._solution: Solution | None = None
 
@@ -159,16 +182,18 @@ class _Record:
         dt = (end - self._time) / max(reached.steps, 1)
         self._history += [TimeStep(time, dt, space.num_dofs, reached.estimate) for time in times]
         self.last, self._time, self._solution = reached, end, None
-        is_due = perf_counter() - self._printed > _SECONDS_A_LINE or end == self._request.times[-1]
+        is_due = perf_counter() - self._printed > _SECONDS_A_LINE or end == self.request.times[-1]
         if self._progress and space.comm.rank == 0 and times and is_due:
             print(self._progress_line(), flush=True)
             self._printed = perf_counter()
 
     def show(self) -> None:
-        assert self.last is not None and self._callback is not None
-        snapshot = Snapshot(self._time, self._seen())
-        with collective(self.last.approximation.space.comm):
-            self._callback(snapshot)
+        assert self.last is not None and self.callback is not None
+        if self._time > self.shown:
+            snapshot = Snapshot(self._time, self._seen())
+            with collective(self.last.approximation.space.comm):
+                self.callback(snapshot)
+            self.shown = self._time
 
     def result(self, ending: Ending) -> Evolution:
         self._transient.set_time(self._time)
@@ -180,7 +205,7 @@ class _Record:
         return self._solution
 
     def _progress_line(self) -> str:
-        step, times = self._history[-1], self._request.times
+        step, times = self._history[-1], self.request.times
         left = (perf_counter() - self._began) * (times[-1] - step.time) / (step.time - times[0])
         estimate = "" if math.isnan(step.estimate) else f"  estimate {step.estimate:.2e}"
         return (

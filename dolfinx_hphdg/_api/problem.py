@@ -1,7 +1,8 @@
 """A problem, stated once on its starting mesh."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -12,6 +13,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from .._base.arrays import Array
 from .._base.parallel import anywhere
 from .._condensation.assembler import Quadrature
 from .._equations.conditions import Condition
@@ -27,6 +29,8 @@ from .._problem.formulation import Formulation
 from .._problem.guesses import Guess
 from .._problem.model import Model
 from .._problem.nonlinear import discretize
+from .._problem.resonance import check_resonance, naming_resonance
+from .._problem.statement import Statement
 from .._solvers.operator import Operator
 from .._solvers.trace_solver import Settings
 from .hp_mesh import Cells, HpMesh, on_start, with_degrees
@@ -87,8 +91,8 @@ class Problem(Wrapper[Model]):
         regions = replace(regions, start=regions.start.with_seams(seams_of(conditions, regions)))
         self._roots = Forest.of_start(regions.start)
         settings = Settings(dict(petsc_options or {}), petsc_options_prefix)
-        formulation = Formulation.of(unwrap(system), conditions, regions)
-        self._hold(Model(formulation, Quadrature(degree), settings))
+        self._statement = Statement(unwrap(system), conditions, regions)
+        self._hold(Model(self._statement.formulation, Quadrature(degree), settings))
         self._operator: Operator | None = None
         self.dx = ufl.Measure("dx", system.mesh, subdomain_data=cell_tags)
         self.ds = ufl.Measure("ds", system.mesh, subdomain_data=facet_tags)
@@ -172,14 +176,27 @@ class Problem(Wrapper[Model]):
             guess: For a nonlinear problem, u to start from, as data or a `Solution`.
         """
         forest, degrees = starting_cells(self, degree, hp_mesh)
+        return attempt(self, forest, guess, partial(self._solve, forest, degrees))
+
+    def _solve(self, forest: Forest, degrees: Array, model: Model) -> Solution:
         earlier, self._operator = self._operator, None
         if earlier is not None:
             same = earlier.space.forest is forest and np.array_equal(earlier.space.degrees, degrees)
             earlier = None if anywhere(forest.comm, not same) else earlier
-        discretization = discretize(with_guess(self._inner, guess), forest, degrees, earlier)
-        solution = wrap(Solution, discretization.solve())
-        self._operator = None if self._inner.formulation.residual else discretization.operator
+        discretization = discretize(model, forest, degrees, earlier)
+        with naming_resonance(model.formulation):
+            solution = wrap(Solution, discretization.solve())
+        if discretization.operator is not earlier:
+            check_resonance(discretization)
+        self._operator = None if model.formulation.residual else discretization.operator
         return solution
+
+    def _model(self, formulation: Formulation) -> Model:
+        """Take the formulation that the data now need."""
+        if formulation is not self._inner.formulation:
+            self._hold(replace(self._inner, formulation=formulation))
+            self._operator = None
+        return self._inner
 
     def load(self, path: str | PathLike) -> Solution:
         """Read what `Solution.save` wrote, on any number of ranks.
@@ -187,7 +204,8 @@ class Problem(Wrapper[Model]):
         The file must be of this starting mesh and this kind of system. It holds no data, so
         `Solution.integrate` takes the coefficients from this problem.
         """
-        return wrap(Solution, storage.load(self._inner, self._present_roots().start, Path(path)))
+        start, quadrature = self._present_roots().start, self._inner.quadrature
+        return wrap(Solution, storage.load(self._statement, quadrature, start, Path(path)))
 
     def _present_roots(self) -> Forest:
         if self._roots.start.has_moved():
@@ -197,8 +215,21 @@ class Problem(Wrapper[Model]):
         return self._roots
 
 
-def with_guess(model: Model, guess: Any) -> Model:
-    """With a user's guess, if there is one."""
+def attempt(problem: Problem, forest: Forest, guess: Any, action: Callable[[Model], Any]) -> Any:
+    """Run a steady solve in the numbers that the data need, with a user's guess if there is one."""
+    return problem._statement.attempt(
+        lambda formulation: action(_with_guess(problem._model(formulation), guess)), forest
+    )
+
+
+def attempt_in_time(problem: Problem, action: Callable[[Model], Any]) -> Any:
+    """The same for a run in time."""
+    return problem._statement.attempt_in_time(
+        lambda formulation: action(replace(unwrap(problem), formulation=formulation))
+    )
+
+
+def _with_guess(model: Model, guess: Any) -> Model:
     if guess is None:
         return model
     given = unwrap(guess) if isinstance(guess, Solution) else guess

@@ -32,7 +32,7 @@ class Cycle:
     num_cells: int
     num_dofs: int
     estimate: float
-    goal_value: float | None
+    goal_value: float | complex | None
     seconds: float
     solution: Solution | None
 

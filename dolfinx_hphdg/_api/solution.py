@@ -22,7 +22,6 @@ from .._mesh.regions import UNTAGGED
 from .._problem import storage
 from .._problem.approximation import Approximation
 from .._problem.conservative import conservative_flux
-from .._problem.goals import Goal
 from .hp_mesh import Cells, HpMesh
 from .wrapping import Wrapper, unwrap, wrap
 
@@ -31,7 +30,8 @@ class Solution(Wrapper[Approximation]):
     """A discrete solution, from `Problem.solve`, `Problem.load`, `adapt` or `evolve`.
 
     Everything but the plain attributes is collective, including the first use of a property.
-    A `field` is "u", "sigma", "p", or the position of a field in `fields`.
+    A `field` is "u", "sigma", "p", or the position of a field in `fields`. With complex data, its
+    functions, values and integrals are complex.
 
     Attributes:
         hp_mesh: The mesh and the degrees.
@@ -73,6 +73,16 @@ class Solution(Wrapper[Approximation]):
         return tuple(self._function(k) for k in range(len(self._cell_fields)))
 
     @cached_property
+    def real(self) -> "Solution":
+        """The real part. In its goals, each of the system's symbols stands for its real part."""
+        return wrap(Solution, self._inner.with_part(0))
+
+    @cached_property
+    def imag(self) -> "Solution":
+        """The imaginary part, like `real`."""
+        return wrap(Solution, self._inner.with_part(1))
+
+    @cached_property
     def cell_tags(self) -> MeshTags | None:
         """The problem's cell tags on ``hp_mesh.mesh``."""
         return refined_tags(self._inner.forest, self._inner.formulation.regions.cell_tags)
@@ -103,14 +113,14 @@ class Solution(Wrapper[Approximation]):
         """
         return self._inner.at(self._position(field), check_points(self._inner.forest, points))
 
-    def integrate(self, goal: Any) -> float:
+    def integrate(self, goal: Any) -> Any:
         """The value of a form in the system's symbols, or of a `PointValue`.
 
         Constants and functions that are coefficients of the operator keep the values that they
         had in the solve, so that ``flux`` is the flux that was balanced. Callables are called
         again.
         """
-        return self._inner.value(Goal(self._inner.formulation, self._inner.forest, goal))
+        return self._inner.value(goal)
 
     def postprocess(self) -> "Solution":
         """The solution whose u is u*: one degree higher, fitted to σ, with u's cell means."""
@@ -122,7 +132,7 @@ class Solution(Wrapper[Approximation]):
         It equals the field on any refinement of that mesh, finer or coarser, and its integrals
         there are exact. Only this package can evaluate it; for plain DOLFINx forms, use `u`.
         """
-        piecewise = self._inner.piecewise(self._position(field))
+        piecewise = self._inner.shown(self._position(field))
         return Carried(self._inner.forest.start.mesh, piecewise, self._name(field))
 
     def conservative_flux(self) -> Expr:
@@ -143,6 +153,8 @@ class Solution(Wrapper[Approximation]):
     ) -> None:
         """Write the exact fields, with degrees, indicators and tags, for ParaView.
 
+        A complex u is written as ``u_real`` and ``u_imag``.
+
         Args:
             path: A ``.vtu`` file, or a ``.pvd`` file for a series.
             step: The number in the series. Entries with lower numbers stay in it. With a time, the
@@ -157,7 +169,14 @@ class Solution(Wrapper[Approximation]):
             data["cell_tag"] = inner.forest.inherit(
                 np.where(tags.values == UNTAGGED, -1, tags.values)
             )
-        fields = {self._name(k): inner.piecewise(p) for k, p in enumerate(self._cell_fields)}
+        parts = {"": inner}
+        if inner.is_complex:
+            parts = {"_real": inner.with_part(0), "_imag": inner.with_part(1)}
+        fields = {
+            self._name(k) + suffix: part.shown(position)
+            for k, position in enumerate(self._cell_fields)
+            for suffix, part in parts.items()
+        }
         vtk.write(path, inner.forest, fields, data, step, self.time if time is None else time)
 
     def plot(
@@ -173,6 +192,8 @@ class Solution(Wrapper[Approximation]):
         deform: bool | float = False,
     ) -> Any:
         """Draw a field and the degrees. Returns the Matplotlib figure on rank 0, None elsewhere.
+
+        Of a complex field it shows the real part and the modulus.
 
         Args:
             path: The picture file, if one is wanted.
@@ -210,7 +231,7 @@ class Solution(Wrapper[Approximation]):
     def _function(self, field: str | int) -> fem.Function:
         position = self._position(field)
         if position not in self._functions:
-            self._functions[position] = self._inner.piecewise(position).function(self._name(field))
+            self._functions[position] = self._inner.shown(position).function(self._name(field))
         return self._functions[position]
 
 
@@ -220,14 +241,19 @@ def picture(
     """The samples for the arguments of `Solution.plot`."""
     inner, position, name = unwrap(solution), solution._position(field), solution._name(field)
     at_exact = None if exact is None else inner.comparison(position, exact)
-    piecewise, dim = inner.piecewise(position), inner.forest.cell.dim
+    piecewise, dim = inner.shown(position), inner.forest.cell.dim
     quantities = quantities_of(
         name, piecewise, component, inner.formulation.system.kind == "acoustics"
     )
+    if inner.is_complex:
+        quantities = [
+            own for q in quantities for own in q.of_parts(piecewise.coefficients.shape[1])
+        ]
+        piecewise = inner.piecewise(position)
     subject = Subject(piecewise, quantities, inner.space.degrees, at_exact)
     if dim == 1 or view.line is not None:
         return subject, sample_line(subject, view)
-    displacement = inner.piecewise(solution._position("u")) if view.deform else None
+    displacement = inner.with_part(0).shown(solution._position("u")) if view.deform else None
     if displacement is not None and displacement.shape != (dim,):
         raise ValueError(f"deform needs a u with {dim} components, such as a displacement.")
     return subject, rasterize(subject, view, displacement)

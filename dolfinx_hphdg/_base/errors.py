@@ -30,6 +30,18 @@ class InvalidValueError(ValueError):
     """Data are not finite at a point, or violate an assumption there."""
 
 
+class ComplexDataError(ValueError):
+    """Data that were taken for real are complex. A problem then states itself again."""
+
+    may_repeat = True  # Unless users have seen results that they cannot take back
+
+    def __str__(self) -> str:
+        return (
+            f"A value of {self.args[0]} is complex, where a real one was expected. If it is meant "
+            "to be, make it complex from the start and everywhere."
+        )
+
+
 class NotLinearError(ValueError):
     """A form is not linear in its arguments."""
 

@@ -2,15 +2,10 @@
 
 from collections.abc import Sequence
 
-from .expansion import NO_ARGUMENT, ONE, Terms, add, multiply, scalar
+from .terms import NO_ARGUMENT, ONE, Terms, add, multiply, scalar, scaled
 
 TEST, TRIAL = 0, 1
 Vector = list[Terms]
-
-
-def scaled(terms: Terms, factor: float) -> Terms:
-    """A multiple."""
-    return {key: (factor * a, x) for key, (a, x) in terms.items()}
 
 
 def dot(first: Vector, second: Vector) -> Terms:

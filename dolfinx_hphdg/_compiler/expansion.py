@@ -1,8 +1,6 @@
 """Expands a UFL expression into scalar coefficients of its arguments' values and derivatives.
 
-The result maps (test jet, trial jet) to a scalar expression in plain variables. A *jet* is a
-component with a derivative: 0 for none, 1 + k for reference direction k. None stands for an absent
-argument. Geometry and data become variables, so the result suits every mesh and degree.
+Geometry and data become plain, real variables, so the resulting `Terms` suit every mesh and degree.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,19 +12,28 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
-from .._base.errors import NotLinearError
 from .jit import variable
 from .layout import Layout
 from .lowering import lower, pull_back
-from .symbols import STATE, Carried, Expr, Inside, Sampled, Shape, Symbol, modulus, real_array
+from .parts import Parts
+from .symbols import (
+    STATE,
+    Carried,
+    Damping,
+    Expr,
+    Inside,
+    Pointwise,
+    Sampled,
+    Shape,
+    Symbol,
+    TwoSided,
+    is_complex,
+    modulus,
+)
+from .terms import NO_ARGUMENT, ONE, Terms, add, joined, literal, multiply, plain, scalar, scaled
 
-Jet = tuple[int, int] | None
-Scaled = tuple[float, Expr]  # A number times an expression, so that multiples share a column.
-Terms = dict[tuple[Jet, Jet], Scaled]
 Indices = dict[int, int]
 
-ONE = ufl.as_ufl(1)
-NO_ARGUMENT = (None, None)
 CELL_SIZES = (
     uc.CellDiameter,
     uc.CellVolume,
@@ -40,7 +47,8 @@ class Input(NamedTuple):
     """What a variable stands for: a flat component of a source, and directions of derivatives.
 
     The source is a UFL terminal, or the name of a member of ``hdg_mapped``. A ``fem.Function``,
-    a `Carried` and a ``Jacobian`` are taken on the reference cell of their own mesh.
+    a `Carried` and a ``Jacobian`` are taken on the reference cell of their own mesh. The component
+    ~c is the imaginary part of c; see `with_imaginary`.
     """
 
     source: Any
@@ -48,59 +56,21 @@ class Input(NamedTuple):
     directions: tuple[int, ...] = ()
 
 
-def add(first: Terms, second: Terms) -> Terms:
-    """The sum of two expansions."""
-    total = dict(first)
-    for key, (b, y) in second.items():
-        if key not in total:
-            total[key] = (b, y)
-            continue
-        a, x = total[key]
-        if x == y:
-            total[key] = (a + b, x)
-            if a + b == 0:
-                del total[key]
-        else:
-            total[key] = (a, x + y) if a == b else (1.0, _join((a, x)) + _join((b, y)))
-    return total
-
-
-def multiply(first: Terms, second: Terms) -> Terms:
-    """The product of two expansions."""
-    total: Terms = {}
-    for (v, u), (a, x) in first.items():
-        for (w, z), (b, y) in second.items():
-            if (v and w) or (u and z):
-                raise NotLinearError("The form is not linear: it multiplies an unknown by another.")
-            product = y if x is ONE else x if y is ONE else uc.Product(x, y)
-            total = add(total, {(v or w, u or z): (a * b, product)})
-    return total
-
-
-def _join(value: Scaled | None) -> Expr:
-    if value is None:
-        return ufl.as_ufl(0)
-    return value[1] if value[0] == 1 else value[0] * value[1]
-
-
-def scalar(terms: Terms) -> Expr:
-    """The expression of an expansion that must not hold an argument."""
-    if any(key != NO_ARGUMENT for key in terms):
-        raise NotLinearError(
-            "The form is not linear: an unknown stands inside a nonlinear function."
-        )
-    return _join(terms.get(NO_ARGUMENT))
-
-
-def _literal(value: float) -> Terms:
-    return {NO_ARGUMENT: (float(value), ONE)} if value else {}
-
-
 class Expansion:
-    """Expands expressions that share one list of inputs."""
+    """Expands expressions that share one list of inputs. It is collective.
 
-    def __init__(self, dim: int, layout: Layout | None = None) -> None:
-        self.dim, self.layout = dim, layout
+    Args:
+        layout: That of the problem, which says whether unknowns and callables are complex.
+        has_arguments: Whether test and trial functions may occur, if there is a layout.
+
+    Attributes:
+        is_complex: What each source was taken for.
+    """
+
+    def __init__(self, dim: int, layout: Layout | None = None, has_arguments: bool = True) -> None:
+        self.dim, self.layout, self._has_arguments = dim, layout, has_arguments
+        self._has_complex_fields = layout is not None and layout.is_complex
+        self.parts, self.is_complex = Parts(), dict[Any, bool]()
         self.inputs: dict[Input, int] = {}
         self.replaced: dict[Input, Terms] = {}  # What to read in place of some inputs
         self._seen: dict[tuple, tuple[Expr, Terms]] = {}
@@ -120,10 +90,36 @@ class Expansion:
         return total
 
     def read(self, source: Any, component: int = 0, directions: tuple[int, ...] = ()) -> Terms:
-        """The expansion that is one input."""
+        """The expansion that is one input, or the two of a complex value."""
         wanted = Input(source, component, directions)
         if wanted in self.replaced:
             return self.replaced[wanted]
+        if source not in self.is_complex:
+            self.is_complex[source] = self._is_complex(source)
+        if not self.is_complex[source]:
+            return self._variable(wanted)
+        self.parts.is_needed = True
+        real, imaginary = (
+            self._variable(wanted),
+            self._variable(wanted._replace(component=~component)),
+        )
+        return add(real, scaled(imaginary, 1j))
+
+    def _is_complex(self, source: Any) -> bool:
+        if not isinstance(source, Pointwise | TwoSided):
+            return is_complex(source, self.layout)
+        operands = source.operands if isinstance(source, Pointwise) else [source.operand]
+        inner = Expansion(self.dim, self.layout, False)
+        terms = [terms for operand in operands for terms in inner.entries(operand)]
+        return any(inner.parts.of(value)[1] for own in terms for value in own.values())
+
+    def sibling(self) -> "Expansion":
+        """One whose terms can be added to these, with nothing `replaced`."""
+        other = Expansion(self.dim, self.layout)
+        other.inputs, other.parts, other.is_complex = self.inputs, self.parts, self.is_complex
+        return other
+
+    def _variable(self, wanted: Input) -> Terms:
         index = self.inputs.setdefault(wanted, len(self.inputs))
         return {NO_ARGUMENT: (1.0, variable(index))}
 
@@ -156,6 +152,8 @@ class Expansion:
             raise ValueError("The data divide by zero; a coefficient is zero or singular.")
         b, y = below[NO_ARGUMENT]
         above = self._expand(e.ufl_operands[0], entry, indices)
+        if self.parts.is_needed and self.parts.of((1.0, y))[1]:  # One reciprocal serves all terms.
+            return multiply(above, {NO_ARGUMENT: (1 / b, 1 / y)})
         return {key: (a / b, x if y is ONE else x / y) for key, (a, x) in above.items()}
 
     def _indexed(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
@@ -180,11 +178,23 @@ class Expansion:
     def _operand(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
         return self._expand(e.ufl_operands[0], entry, indices)
 
+    def _part(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        terms = self._operand(e, entry, indices)
+        if not (self.parts.is_needed or self._has_complex_fields):
+            return {} if isinstance(e, uc.Imag) else terms
+        if not isinstance(e, uc.Conj) and terms.keys() == {NO_ARGUMENT}:
+            return self.parts.of(terms[NO_ARGUMENT])[isinstance(e, uc.Imag)]
+        conjugate = self.parts.conjugate(terms, self._has_complex_fields)
+        if isinstance(e, uc.Conj):
+            return conjugate
+        self.parts.is_needed, factor = True, -0.5j if isinstance(e, uc.Imag) else 0.5
+        return add(scaled(terms, factor), scaled(conjugate, factor.conjugate()))
+
     def _conditional(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
         condition = scalar(self._expand(e.ufl_operands[0], (), indices))
         yes, no = (self._expand(branch, entry, indices) for branch in e.ufl_operands[1:])
         return {
-            key: (1.0, uc.Conditional(condition, _join(yes.get(key)), _join(no.get(key))))
+            key: (1.0, uc.Conditional(condition, joined(yes.get(key)), joined(no.get(key))))
             for key in yes | no
         }
 
@@ -193,6 +203,12 @@ class Expansion:
             scalar(self._expand(operand, entry if operand.ufl_shape else (), indices))
             for operand in e.ufl_operands
         ]
+        if self.parts.is_needed and not isinstance(
+            e, uc.AndCondition | uc.OrCondition | uc.NotCondition
+        ):
+            if (found := self.parts.apply(e, operands)) is not None:
+                return found
+            operands = [scalar(self.parts.of((1.0, operand))[0]) for operand in operands]
         if isinstance(e, uc.BesselFunction):
             _check_bessel(e, operands[0])
         if isinstance(e, uc.Abs):
@@ -206,14 +222,14 @@ class Expansion:
         return {NO_ARGUMENT: (1.0, value)}
 
     def _number(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
-        if isinstance(e, uc.Zero | uc.Imag):
+        if isinstance(e, uc.Zero):
             return {}
         if entry:
             return self._number(ufl.as_ufl(e[entry]), (), {})
-        value = float(real_array(e.value(), "a number in the data"))
-        if not np.isfinite(value):
+        if not np.isfinite(e.value()):
             raise ValueError("A number in the data is NaN or infinite.")
-        return _literal(value)
+        self.parts.is_needed |= isinstance(e, uc.ComplexValue)
+        return plain(e)
 
     def _reference_derivative(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
         source, count = _unwrap(e, uc.ReferenceGrad)
@@ -237,19 +253,21 @@ class Expansion:
             return self._argument(source, entry, directions)
         component = _flat(entry, source.ufl_shape)
         if isinstance(source, Inside):
-            return _literal(directions == entry) if count else self.read("inside", component)
+            return literal(directions == entry) if count else self.read("inside", component)
+        if isinstance(source, Damping):
+            return self._number(ufl.as_ufl(-1j if self._has_complex_fields else 0), (), {})
         if isinstance(source, STATE) and count == 1:
             return self._gradient(lambda k: self.read(source, component, (k,)), directions[0])
         if isinstance(source, uc.Jacobian) and self._inside_function:
             return self._reference_derivative(source, entry, indices)
-        plain = (fem.Constant, Symbol, uc.SpatialCoordinate, uc.FacetNormal, uc.FacetArea)
-        if count > isinstance(source, Sampled) or not isinstance(source, plain + CELL_SIZES):
+        usual = (fem.Constant, Symbol, uc.SpatialCoordinate, uc.FacetNormal, uc.FacetArea)
+        if count > isinstance(source, Sampled) or not isinstance(source, usual + CELL_SIZES):
             what = "A derivative of " * bool(count) + type(source).__name__
             raise ValueError(f"{what} is not supported in a form or in data.")
         return self.read(source, component, directions)
 
     def _argument(self, argument: Expr, entry: Shape, directions: Shape) -> Terms:
-        if self.layout is None:
+        if self.layout is None or not self._has_arguments:
             raise ValueError("Data must not depend on an unknown or a test function.")
         field = self.layout.fields[argument.part() or 0]
         if len(directions) > (not field.on_trace):
@@ -284,9 +302,10 @@ _BY_TYPE: list[tuple[Any, Callable]] = [
     (uc.ComponentTensor, Expansion._component_tensor),
     (uc.IndexSum, Expansion._index_sum),
     (uc.ListTensor, Expansion._list_tensor),
-    (uc.Variable | uc.Conj | uc.Real, Expansion._operand),
+    (uc.Variable, Expansion._operand),
+    (uc.Conj | uc.Real | uc.Imag, Expansion._part),
     (uc.Conditional, Expansion._conditional),
-    (uc.ConstantValue | uc.Imag, Expansion._number),
+    (uc.ConstantValue, Expansion._number),
     (uc.ReferenceGrad | uc.ReferenceValue, Expansion._reference_derivative),
     (uc.Grad | uc.Terminal, Expansion._terminal),
     (uc.Restricted, Expansion._restricted),

@@ -11,10 +11,11 @@ from dolfinx.mesh import Mesh
 from .._base.arrays import Array
 from .._base.errors import NotLinearError
 from .._kernels import TERM
-from .expansion import Expansion, Terms, multiply
+from .expansion import Expansion
 from .kernel import Kernel
 from .layout import Layout
 from .symbols import CellDegree, Expr
+from .terms import Terms, multiply
 
 _GAUSSIAN = ("none", "default", "gauss_jacobi", "xiao_gimbutas")  # They differ only in their error.
 
@@ -87,13 +88,14 @@ def compile_integral(
 ) -> list[Integral]:
     """The sum of some integrands as one integral, or as none if it is zero."""
     expansion = Expansion(dim, layout)
-    return compile_terms(expansion, expansion.total(integrands), domain, arity, name, order)
+    total = expansion.parts.equations(expansion.total(integrands), layout, name)
+    return compile_terms(expansion, total, domain, arity, name, order)
 
 
 def compile_terms(
     expansion: Expansion, total: Terms, domain: Domain, arity: int, name: str, order: int | None
 ) -> list[Integral]:
-    """The same for an integrand that is expanded already."""
+    """The same for an integrand that is expanded and real already."""
     total = multiply(total, expansion.read("measure"))
     if domain.once:
         total = multiply(total, expansion.read("per_side"))
@@ -116,7 +118,7 @@ def integral_of(
         if not domain.on_sides and max(jets)[0] >= layout.num_cell_components:
             raise ValueError(f"A cell integral of {name} has a trace field, which lives on facets.")
         trial = jets[1] if arity == 2 else (0, 0)
-        rows.append((*jets[0], *trial, columns.setdefault(coefficient, len(columns)), scale))
+        rows.append((*jets[0], *trial, columns.setdefault(coefficient, len(columns)), scale.real))
     if not rows:
         return []
     terms, kernel = np.array(rows, TERM), Kernel(expansion, list(columns), name)

@@ -1,7 +1,7 @@
 """Pointwise kernels: columns of values from columns of inputs."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ from ufl import classes as uc
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.arrays import Array
+from .._base.errors import ComplexDataError
 from . import jit
-from .expansion import Expansion, Input, multiply, scalar
+from .expansion import Expansion, Input
+from .layout import Layout
 from .symbols import (
     STATE,
     UNIFORM,
@@ -25,6 +27,7 @@ from .symbols import (
     TwoSided,
     Unknown,
 )
+from .terms import multiply, scalar
 
 _GENTLE = 4  # The degree of data that the ordinary rules integrate exactly
 _DOUBLES = jit.ffi.typeof("double[]")
@@ -35,6 +38,9 @@ class Kernel:
 
     Attributes:
         name: What the values are, for messages.
+        outputs: The real expressions of its columns.
+        is_complex: Whether the second half of those are the imaginary parts of the first.
+        complex_sources: Those of which it may read imaginary parts. Others must have none.
         inputs: What it has to be given.
         numbers: The index of the variable for each input of its expansion.
         variables: The symbol that stands for each of them in `outputs`.
@@ -51,7 +57,13 @@ class Kernel:
     """
 
     def __init__(self, expansion: Expansion, outputs: Sequence[Expr], name: str) -> None:
+        self.is_complex = False
+        if expansion.parts.is_needed:
+            real, imaginary = zip(*(expansion.parts.of((1.0, e)) for e in outputs), strict=True)
+            self.is_complex = any(imaginary)
+            outputs = [scalar(terms) for terms in real + imaginary * self.is_complex]
         self.name, self.outputs = name, outputs
+        self.complex_sources = {s for s, is_complex in expansion.is_complex.items() if is_complex}
         self._key, self._used = jit.describe(outputs)
         everything = list(expansion.inputs)
         self.inputs: list[Input] = [everything[index] for index in self._used]
@@ -61,11 +73,12 @@ class Kernel:
         self.varies, self.data_degree = False, 0
         self.all_inputs = list(self.inputs)
         self.is_uniform = all(isinstance(i.source, UNIFORM) for i in self.inputs)
+        of_data = partial(compile_values, expansion.dim, name=name, layout=expansion.layout)
         for source in dict.fromkeys(i.source for i in self.inputs):
             if isinstance(source, Largest | TwoSided):
-                self.operands[source] = compile_values(expansion.dim, [source.operand], name)
+                self.operands[source] = of_data([source.operand])
             elif isinstance(source, Pointwise):
-                inner = self.operands[source] = compile_values(expansion.dim, source.operands, name)
+                inner = self.operands[source] = of_data(source.operands)
                 self.varies |= inner.varies
                 self.all_inputs += inner.all_inputs
                 self.data_degree = max(self.data_degree, inner.data_degree)
@@ -145,20 +158,39 @@ def _degree(source: Any) -> float:
 
 
 def compile_values(
-    dim: int, expressions: Sequence[Expr], name: str, times_measure: bool = False
+    dim: int,
+    expressions: Sequence[Expr],
+    name: str,
+    layout: Layout | None,
+    times_measure: bool = False,
 ) -> Kernel:
-    """The kernel whose columns are all entries of some expressions of data."""
-    expansion = Expansion(dim)
+    """The kernel whose columns are all entries of some expressions of a problem's data."""
+    expansion = Expansion(dim, layout, has_arguments=False)
     columns = [terms for e in expressions for terms in expansion.entries(e)]
     if times_measure:
         columns = [multiply(terms, expansion.read("measure")) for terms in columns]
     return Kernel(expansion, [scalar(terms) for terms in columns], name)
 
 
+def compile_parts(
+    dim: int, expressions: Sequence[Expr], name: str, layout: Layout, times_measure: bool = False
+) -> Kernel:
+    """The same with a column for each real part, and in a complex problem each imaginary one."""
+    if layout.is_complex:
+        expressions = [part(e) for part in (ufl.real, ufl.imag) for e in expressions]
+    kernel = compile_values(dim, expressions, name, layout, times_measure)
+    if kernel.is_complex:
+        raise ComplexDataError(name)
+    return kernel
+
+
 def unpack(values: Array, expressions: Sequence[Expr]) -> list[Array]:
     """Split the columns that `compile_values` gave into one array [point, ...] an expression."""
     shapes = [ufl.as_ufl(e).ufl_shape for e in expressions]
-    blocks = np.split(values, np.cumsum([int(np.prod(s)) for s in shapes])[:-1], axis=1)
+    *ends, count = np.cumsum([int(np.prod(s)) for s in shapes])
+    if values.shape[1] > count:
+        values = values[:, :count] + 1j * values[:, count:]
+    blocks = np.split(values, ends, axis=1)
     return [b.reshape(len(values), *shape) for b, shape in zip(blocks, shapes, strict=True)]
 
 

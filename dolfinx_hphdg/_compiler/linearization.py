@@ -12,15 +12,15 @@ from ufl import classes as uc
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from . import jit
-from .algebra import scaled
-from .expansion import NO_ARGUMENT, ONE, Expansion, Terms, add, multiply
+from .expansion import Expansion, Input
 from .integrals import Integral, integral_of
 from .lowering import differentiate
 from .symbols import STATE, Expr, Known, jet_of
+from .terms import ONE, Scaled, Terms, add, multiply, scaled
 
 
-def slopes(expansion: Expansion, terms: Terms) -> Iterator[tuple[tuple[int, int], Expr, Terms]]:
-    """For each value of the state that some terms read: its jet and variable, and their slope."""
+def slopes(expansion: Expansion, terms: Terms) -> Iterator[tuple[tuple[int, int], Input, Terms]]:
+    """For each value of the state that some terms read: its jet and input, and their slope."""
     assert expansion.layout is not None
     columns = list(dict.fromkeys(column for _, column in terms.values()))
     used = {column: set(traverse_unique_terminals(column)) for column in columns}
@@ -30,10 +30,14 @@ def slopes(expansion: Expansion, terms: Terms) -> Iterator[tuple[tuple[int, int]
         if own and isinstance(source, STATE) and not is_past:
             found = {c: d for c, d in zip(own, _derivatives(own, variable), strict=True) if d != 0}
             slope = {key: _plain(a, found[c]) for key, (a, c) in terms.items() if c in found}
-            yield jet_of(source, expansion.layout, entry, directions), variable, slope
+            yield (
+                jet_of(source, expansion.layout, entry, directions),
+                Input(source, entry, directions),
+                slope,
+            )
 
 
-def _plain(scale: float, column: Expr) -> tuple[float, Expr]:
+def _plain(scale: complex, column: Expr) -> Scaled:
     return (scale * float(column), ONE) if isinstance(column, uc.RealValue) else (scale, column)
 
 
@@ -66,7 +70,7 @@ def at_state(expansion: Expansion, terms: Terms, state: Known) -> Terms:
 def with_trial(expansion: Expansion, terms: Terms, components: Sequence[int]) -> Terms:
     """The same terms, with trial functions for what they read of these components."""
     total = terms
-    for jet, variable, slope in slopes(expansion, terms):
+    for jet, read, slope in slopes(expansion, terms):
         if jet[0] in components:
             if any(other[0] in components for other, *_ in slopes(expansion, slope)):
                 raise ValueError(
@@ -74,7 +78,7 @@ def with_trial(expansion: Expansion, terms: Terms, components: Sequence[int]) ->
                     "linear in the trace on the cells' boundaries. Take the coefficients there "
                     "from the cell's own values."
                 )
-            difference: Terms = {(None, jet): (1.0, ONE), NO_ARGUMENT: (-1.0, variable)}
+            difference = {(None, jet): (1.0, ONE)} | scaled(expansion.read(*read), -1)
             total = add(total, multiply(slope, difference))
     return total
 
@@ -103,6 +107,7 @@ def jacobian_of(
 def _terms(integral: Integral, arity: int, expansion: Expansion) -> Terms:
     """As a part of the bilinear form less the linear one."""
     expansion.inputs |= integral.kernel.numbers
+    expansion.is_complex |= dict.fromkeys(integral.kernel.complex_sources, True)
     sign, outputs = 1 if arity == 2 else -1, integral.kernel.outputs
     return {
         ((test, a), (trial, b) if arity == 2 else None): (sign * scale, outputs[column])

@@ -1,6 +1,6 @@
 """UFL coefficients for data that is not a DOLFINx function. The sampler gives them values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -9,9 +9,12 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._base.arrays import Array
-from .layout import Layout
+from .._base.errors import ComplexDataError
+from .._base.parallel import anywhere
+from .layout import Field, Layout
 
 Expr = Any  # UFL expressions have no useful static type.
 Shape = tuple[int, ...]
@@ -82,6 +85,10 @@ class Overhang(Symbol):
         super().__init__(mesh, (2,))
 
 
+class Damping(Symbol):
+    """−i in a complex problem, and 0 in a real one."""
+
+
 class Largest(Symbol):
     """The largest value of a non-negative scalar over the domain, from a few points a cell."""
 
@@ -112,14 +119,22 @@ class Sampled(Symbol):
     """A Python function of the coordinates, as for ``Function.interpolate``.
 
     Attributes:
+        is_complex: Whether it was when it was first called.
         coordinates: The member of ``hdg_mapped`` that it is called with.
     """
 
     def __init__(
-        self, mesh: Mesh, function: Callable, shape: Shape, name: str, coordinates: str = "x"
+        self,
+        mesh: Mesh,
+        function: Callable,
+        shape: Shape,
+        name: str,
+        is_complex: bool,
+        coordinates: str = "x",
     ) -> None:
         super().__init__(mesh, shape, degree=1)
         self.function, self.name, self.coordinates = function, name, coordinates
+        self.is_complex = is_complex
 
     def at(self, x: Array) -> Array:
         """The values at the points [coordinate][point], as [component][point]."""
@@ -138,7 +153,7 @@ def call_on_points(function: Callable, x: Array, name: str) -> Array:
     def stacked(value: Any) -> Array:
         if isinstance(value, tuple | list) and len(value) != count:
             return np.stack([stacked(entry) for entry in value])
-        array = real_array(value, name)
+        array = numbers(value, name)
         if array.ndim and array.shape[-1] != count:
             raise ValueError(
                 f"The function for {name} returned shape {array.shape} for {count} points; "
@@ -149,14 +164,23 @@ def call_on_points(function: Callable, x: Array, name: str) -> Array:
     return stacked(function(padded))
 
 
-def real_array(value: Any, name: str) -> Array:
-    """Numbers as doubles. In a complex DOLFINx, real data have a zero imaginary part."""
+def numbers(value: Any, name: str) -> Array:
+    """In double precision, and complex only if an imaginary part is not zero."""
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"Expected numbers for {name}, not {type(value).__name__}.")
     if array.dtype.kind == "c" and np.any(array.imag != 0):
-        raise ValueError(f"Only real problems are supported, but {name} is complex.")
+        return array.astype(np.complex128, copy=False)
     return array.real.astype(np.float64, copy=False)
+
+
+def with_imaginary(values: Array, is_complex: bool, name: str) -> Array:
+    """Real rows. If they are wanted, row ~c has the imaginary part of row c."""
+    if is_complex:
+        return np.concatenate([values.real, values.imag[::-1]])
+    if np.iscomplexobj(values):
+        raise ComplexDataError(name)
+    return values
 
 
 class Pointwise(Symbol):
@@ -199,12 +223,20 @@ class Carried(Symbol):
 class Known(Symbol):
     """A field of the state that is sampled, which has these components of its space.
 
-    One that `is_past` is of the state that a stage in time starts from.
+    One that `is_past` is of the state that a stage in time starts from. One that `is_complex` has
+    the layout's imaginary parts too.
     """
 
-    def __init__(self, mesh: Mesh, components: Array, is_past: bool = False) -> None:
+    def __init__(
+        self, mesh: Mesh, components: Array, is_past: bool = False, is_complex: bool = False
+    ) -> None:
         super().__init__(mesh, components.shape, degree=1)
-        self.components, self.is_past = components, is_past
+        self.components, self.is_past, self.is_complex = components, is_past, is_complex
+
+    @staticmethod
+    def of(mesh: Mesh, field: Field, is_past: bool = False) -> "Known":
+        """A whole field."""
+        return Known(mesh, field.components, is_past, field.is_complex)
 
 
 class Unknown(Symbol):
@@ -244,4 +276,32 @@ def jet_of(symbol: Any, layout: Layout, entry: int, directions: Shape) -> tuple[
                 f"The Unknown has the shape {symbol.ufl_shape}, but u has {components.shape}. Pass "
                 "that as `shape`."
             )
-    return int(components.ravel()[entry]), 1 + directions[0] if directions else 0
+    component = int(components.ravel()[max(entry, ~entry)])
+    derivative = 1 + directions[0] if directions else 0
+    return layout.imaginary[component] if entry < 0 else component, derivative
+
+
+def holds_complex(expressions: Iterable[Expr], layout: Layout | None) -> bool:
+    """Whether any of their terminals `is_complex`. Collective."""
+    terminals = dict.fromkeys(t for e in expressions for t in traverse_unique_terminals(e))
+    functions = [t for t in terminals if isinstance(t, fem.Function)]
+    others = [t for t in terminals if not isinstance(t, fem.Function)]
+    return any(is_complex(t, layout) for t in others + sorted(functions, key=fem.Function.count))
+
+
+def is_complex(source: Any, layout: Layout | None) -> bool:
+    """Whether a terminal is, at present and in a problem with this layout. Collective."""
+    if isinstance(source, fem.Constant):
+        return bool(np.any(np.imag(source.value)))
+    if isinstance(source, fem.Function):
+        values, comm = source.x.array, source.function_space.mesh.comm
+        return np.iscomplexobj(values) and anywhere(comm, values.imag)
+    if isinstance(source, Carried):
+        return source.field.is_complex
+    if isinstance(source, Unknown):
+        return layout is not None and layout.is_complex
+    if isinstance(source, Sampled) and layout is not None and layout.has_complex_data:
+        return True
+    return isinstance(source, ufl.classes.ComplexValue) or (
+        isinstance(source, Sampled | Known) and source.is_complex
+    )

@@ -7,14 +7,15 @@ from dolfinx import fem
 
 from .._base.arrays import IN_CACHE, Array, chunks
 from .._compiler.kernel import polynomial_degree
-from .._compiler.symbols import real_array
 from .._mesh.geometry import Geometry
 from .._mesh.lineage import Lineage
 from .._reference.cell import Cell
 from .._reference.tables import derivatives
 from .piecewise import Piecewise
 
-Wanted = tuple[int, tuple[int, ...]]  # A component, and the directions of its derivatives
+Wanted = tuple[
+    int, tuple[int, ...]
+]  # A component as in `Input`, and the directions of its derivatives
 
 
 class Inherited:
@@ -42,7 +43,8 @@ class Inherited:
         self._stretches = None
         if stretches is not None:
             self._stretches = lineage.fetch_distinct(stretches.__getitem__)[0]
-        self._made: dict[Wanted, Array] = {(c, ()): fetched[:, c] for c in range(fetched.shape[1])}
+        self._fetched = fetched
+        self._made: dict[Wanted, Array] = {}
 
     @staticmethod
     def of_function(
@@ -59,8 +61,8 @@ class Inherited:
         if space.element.needs_dof_transformations:
             space.mesh.topology.create_entity_permutations()
             permutations = space.mesh.topology.get_cell_permutation_info()[:count]
-            if count:
-                _to_reference(space.mesh, space.ufl_element(), dofs, permutations)
+            for part in (dofs.real, dofs.imag)[: bool(count) * (1 + np.iscomplexobj(dofs))]:
+                _to_reference(space.mesh, space.ufl_element(), part, permutations)
         basis = _modal(cell, degree, space.ufl_element())
         return Inherited(cell, degree, lineage, np.tensordot(dofs, basis, 1))
 
@@ -93,6 +95,9 @@ class Inherited:
         return out
 
     def _coefficients(self, key: Wanted) -> Array:
+        if key not in self._made and not key[1]:
+            own = self._fetched[:, max(key[0], ~key[0])]
+            self._made[key] = own.imag if key[0] < 0 else own.real
         if key not in self._made:
             component, (*others, k) = key
             slopes = self._coefficients((component, tuple(others))) @ derivatives(
@@ -106,9 +111,12 @@ class Inherited:
         return self._made[key]
 
 
-def read_values(function: fem.Function) -> Array:
-    """A function's degrees of freedom, if they are real and finite."""
-    values = real_array(function.x.array, f"the function {function.name!r}")
+def read_values(function: fem.Function, is_complex: bool) -> Array:
+    """A function's degrees of freedom, if they are finite."""
+    given = function.x.array
+    values = (
+        given.astype(np.complex128) if is_complex else given.real.astype(np.float64, copy=False)
+    )
     if not np.isfinite(values).all():
         raise ValueError(f"The function {function.name!r} has values that are NaN or infinite.")
     return values

@@ -1,6 +1,6 @@
 """One computed field, as a polynomial on each cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,10 +26,21 @@ class Piecewise:
 
     @staticmethod
     def of(space: Space, vector: Array, field: Field) -> "Piecewise":
-        """A cell field of a state."""
-        coefficients = space.padded(vector, field.components.ravel().tolist())
+        """A cell field of a state. The two parts of a complex one make a first axis."""
+        coefficients = space.padded(vector, field.parts.ravel().tolist())
         degrees = space.degrees + field.offset
-        return Piecewise(space.forest, field.components.shape, degrees, coefficients)
+        return Piecewise(space.forest, field.parts.shape, degrees, coefficients)
+
+    def joined(self, part: int | None = None) -> "Piecewise":
+        """The complex field whose two parts are this one's first axis, or one of those."""
+        parts = np.split(self.coefficients, 2, axis=1)
+        coefficients = parts[0] + 1j * parts[1] if part is None else parts[part]
+        return replace(self, shape=self.shape[1:], coefficients=coefficients)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it comes from `joined`, with both parts."""
+        return np.iscomplexobj(self.coefficients)
 
     @staticmethod
     def constant(forest: Forest, values: Array) -> "Piecewise":
@@ -52,7 +63,8 @@ class Piecewise:
 
     def at(self, cells: Array, X: Array) -> Array:
         """The values at one reference point in each of `cells`, as [point][entry]."""
-        out, cell = np.empty((len(cells), self.coefficients.shape[1])), self.forest.cell
+        out = np.empty((len(cells), self.coefficients.shape[1]), self.coefficients.dtype)
+        cell = self.forest.cell
         for degree in distinct(self.degrees[cells]):
             chosen, count = np.flatnonzero(self.degrees[cells] == degree), cell.num_modes(degree)
             for chunk in chunks(np.full(len(chosen), count * out.shape[1]), IN_CACHE):
@@ -73,7 +85,7 @@ class Piecewise:
         exported = self.forest.exported
         element = broken_element(self.forest.cell.name, self.highest_degree(), self.shape)
         space = fem.functionspace(exported.mesh, element)
-        function = fem.Function(space, name=name)
+        function = fem.Function(space, name=name, dtype=np.complex128 if self.is_complex else None)
         if len(self.degrees):
             values = function.x.array.reshape(-1, self.coefficients.shape[1])
             dofs = space.dofmap.list[: len(self.degrees)]
@@ -86,6 +98,6 @@ def widened(coefficients: Array, modes: int) -> Array:
     """[cell][component][mode] with zeros added up to this many modes."""
     if coefficients.shape[2] >= modes:
         return coefficients
-    result = np.zeros((*coefficients.shape[:2], modes))
+    result = np.zeros((*coefficients.shape[:2], modes), coefficients.dtype)
     result[:, :, : coefficients.shape[2]] = coefficients
     return result

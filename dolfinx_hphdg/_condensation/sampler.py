@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl import classes as uc
 
 from .._base.arrays import Array
-from .._base.errors import InvalidValueError, point_text
+from .._base.errors import ComplexDataError, InvalidValueError, point_text
 from .._base.parallel import anywhere, collective, largest
 from .._compiler import symbols
 from .._compiler.expansion import CELL_SIZES, Input
@@ -52,6 +52,9 @@ class Sampler:
         self.forest, self.degrees, self.regions, self.state = forest, degrees, regions, state
         self.past = np.empty(0)
         self._prepared: dict[Any, Any] = dict(remembered or {})
+        self._complex: set[Any] = (
+            set()
+        )  # The constants and functions that were, when they were read
         self._overlays: dict[symbols.Carried, tuple[Overlay, Array]] = {}
 
     def remember(self, kernels: Iterable[Kernel]) -> dict[Any, Any]:
@@ -86,6 +89,8 @@ class Sampler:
         for source in dict.fromkeys(i.source for i in kernel.inputs):
             if source not in self._prepared:
                 self._prepared[source] = self._read(source, kernel)
+            if source in self._complex and source not in kernel.complex_sources:
+                raise ComplexDataError(kernel.name)
 
     def carried_degrees(self, kernel: Kernel) -> tuple[Array, Array]:
         """For each cell, the summed degree of the kernel's carried fields, and if they cut it."""
@@ -179,8 +184,10 @@ class Sampler:
         """A number or array for a source that is the same everywhere, one value for each cell, an
         `Inherited`, or None for a source that is computed at the points."""
         forest = self.forest
+        if isinstance(source, fem.Constant | fem.Function) and symbols.is_complex(source, None):
+            self._complex.add(source)
         if isinstance(source, fem.Constant):
-            return symbols.real_array(source.value, "a Constant").ravel().copy()
+            return symbols.with_imaginary(np.ravel(source.value).astype(complex), True, kernel.name)
         if isinstance(source, str):
             return None
         on_start = self._is_on_start(source, kernel.name)
@@ -200,7 +207,8 @@ class Sampler:
         if isinstance(source, symbols.Largest):
             return np.array([self.largest(kernel.operands[source])])
         if isinstance(source, symbols.TwoSided):
-            return self._from_both_sides(source, kernel.operands[source])
+            values = self._from_both_sides(source, kernel.operands[source])
+            return symbols.with_imaginary(values.T, True, kernel.name)
         if isinstance(source, symbols.Choice):
             return self._choose(source)
         if isinstance(source, symbols.CellDegree):
@@ -224,7 +232,7 @@ class Sampler:
             element = forest.start.mesh.ufl_domain().ufl_coordinate_element()
             return Inherited.of_geometry(lineage, geometry, element)
         with collective(comm):
-            values = read_values(source)
+            values = read_values(source, source in self._complex)
         if not on_start:
             lineage = Lineage.renumbering(comm, cell, forest.exported.cells)
         return Inherited.of_function(cell, lineage, source, values)
@@ -259,10 +267,9 @@ class Sampler:
             for rows, _, values in self.fit(kernel, points, degrees[mortars]):
                 own[points.start[rows.start] : points.start[rows.stop]] = values
         opposite = skeleton.sum_at_points(own, sides, point_counts(points.shape, 2 * degrees)) - own
-        result, shape = np.zeros((skeleton.num_sides, *source.ufl_shape)), source.operand.ufl_shape
-        result[sides] = source.function(
-            points.start[:-1], own.reshape(-1, *shape), opposite.reshape(-1, *shape)
-        )
+        result = np.zeros((skeleton.num_sides, *source.ufl_shape), complex)
+        both = (unpack(values, [source.operand])[0] for values in (own, opposite))
+        result[sides] = source.function(points.start[:-1], *both)
         return result
 
     def _choose(self, choice: symbols.Choice) -> Array:
@@ -317,7 +324,9 @@ class Sampler:
             return known[wanted]
         if isinstance(source, symbols.FacetWidth | symbols.FacetHeight):
             return points.spread(prepared[points.items])
-        if isinstance(source, symbols.TwoSided | symbols.Overhang):
+        if isinstance(source, symbols.TwoSided):
+            return points.spread(prepared[component, points.items])
+        if isinstance(source, symbols.Overhang):
             return points.spread(prepared[points.items, component])
         if prepared is not None:
             values = prepared[points.cells]
@@ -329,7 +338,11 @@ class Sampler:
             return values
         if isinstance(source, symbols.Sampled | symbols.Pointwise):
             if (source, directions) not in known:
-                known[source, directions] = self._computed(wanted, kernel, points, known)
+                values, is_complex = (
+                    self._computed(wanted, kernel, points, known),
+                    source in kernel.complex_sources,
+                )
+                known[source, directions] = symbols.with_imaginary(values, is_complex, kernel.name)
             return known[source, directions][component]
         if isinstance(source, uc.SpatialCoordinate):
             return known["x"][component]

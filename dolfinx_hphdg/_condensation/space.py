@@ -135,11 +135,15 @@ class Space:
         return vector
 
     def inject(self, other: "Space", vector: Array) -> Array:
-        """A state of a space on the same mesh whose degrees are nowhere higher, in this one."""
+        """A state of a space on the same mesh whose degrees are nowhere higher, in this one.
+
+        It may be real where this is complex.
+        """
         result = np.zeros(self.size)
-        for component in range(self.layout.num_components):
-            starts, counts = other.extents(component)
-            result[ranges(self.extents(component)[0], counts)] = vector[ranges(starts, counts)]
+        for theirs, ours in zip(other.layout.fields, self.layout.fields, strict=True):
+            for source, target in zip(theirs.indices, ours.indices, strict=False):
+                starts, counts = other.extents(source)
+                result[ranges(self.extents(target)[0], counts)] = vector[ranges(starts, counts)]
         return result
 
     def by_part(self, parts: Parts) -> Parts:

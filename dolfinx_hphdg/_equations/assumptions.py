@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import point_text
+from .._compiler.kernel import unpack
 from .._compiler.symbols import Expr
 
 _ASYMMETRY = 1e-10  # What data that were typed or computed as symmetric can differ by
@@ -24,6 +25,7 @@ class Assumption:
         fails: Takes one array [point, ...] for each operand; says at which points it does not.
         fatal: Whether a violation makes the problem meaningless, or only voids the guarantee.
         is_steady: Whether it is needed only without a time derivative.
+        is_structure: Whether it is asked of complex values too, which have no sign.
     """
 
     statement: str
@@ -31,6 +33,15 @@ class Assumption:
     operands: list[Expr]
     fatal: bool = True
     is_steady: bool = False
+    is_structure: bool = False
+
+    def violations(self, values: Array) -> Array:
+        """The points at which it fails, from the columns of its operands."""
+        operands = unpack(values, self.operands)
+        if self.is_structure or not np.iscomplexobj(operands[0]):
+            return self.fails(*operands)
+        is_real = np.all([_size(operand.imag) == 0 for operand in operands], axis=0)
+        return is_real & self.fails(*(operand.real for operand in operands))
 
     def message(self, x: Array) -> str:
         """What to tell the user about a violation at the point x."""
@@ -43,8 +54,8 @@ def _size(values: Array) -> Array:
 
 
 def not_symmetric(matrices: Array) -> Array:
-    """For [point, ..., i, j]."""
-    return _size(matrices - matrices.swapaxes(-1, -2)) > _ASYMMETRY * _size(matrices)
+    """For [point, ..., i, j]. Complex ones must be Hermitian."""
+    return _size(matrices - matrices.swapaxes(-1, -2).conj()) > _ASYMMETRY * _size(matrices)
 
 
 def not_zero(block: Array, whole: Array) -> Array:

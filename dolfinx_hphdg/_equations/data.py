@@ -19,9 +19,11 @@ from .._compiler.symbols import (
     Sampled,
     Shape,
     call_on_points,
-    real_array,
+    numbers,
 )
 from .._mesh.geometry import cell_nodes
+
+_PROBES = 23  # No value has so many components.
 
 
 def as_data(mesh: Mesh, value: Any, name: str, *shapes: Shape) -> Expr:
@@ -49,7 +51,9 @@ def as_coefficient(mesh: Mesh, value: Any, name: str, *shapes: Shape) -> Expr:
     expression, inside = as_data(mesh, value, name, *shapes), {}
     for symbol in traverse_unique_terminals(expression):
         if isinstance(symbol, Sampled) and symbol.coordinates == "x":
-            inside[symbol] = Sampled(mesh, symbol.function, symbol.ufl_shape, symbol.name, "inside")
+            inside[symbol] = Sampled(
+                mesh, symbol.function, symbol.ufl_shape, symbol.name, symbol.is_complex, "inside"
+            )
         elif isinstance(symbol, ufl.SpatialCoordinate) and symbol == ufl.SpatialCoordinate(mesh):
             inside[symbol] = Inside(mesh)
     return ufl.replace(expression, inside) if inside else expression
@@ -95,7 +99,8 @@ def _convert(mesh: Mesh, value: Any, name: str, is_entry: bool = False) -> Expr:
     if isinstance(value, Mapping):
         return as_data(mesh, value, name)
     if callable(value):
-        return Sampled(mesh, value, _probe(mesh, value, name), name)
+        found, is_complex = _probe(mesh, value, name)
+        return Sampled(mesh, value, found, name, is_complex)
     if isinstance(value, list | tuple) or np.ndim(value) > 0:
         rows = np.asarray(value) if isinstance(value, np.matrix) else value
         converted = [_convert(mesh, row, name, is_entry=True) for row in rows]
@@ -104,27 +109,32 @@ def _convert(mesh: Mesh, value: Any, name: str, is_entry: bool = False) -> Expr:
         if shape is None or any(entry.ufl_shape != shape for entry in converted):
             raise ValueError(f"The entries of {name} must all have one shape.")
         return ufl.as_tensor(converted)
-    number = float(real_array(value, name))
-    extremes = [number, -number] if np.isfinite(number) else [np.inf, np.inf]
+    number = complex(numbers(value, name))
+    parts = np.array([number.real, number.imag])
+    extremes = [parts, -parts] if np.isfinite(number) else np.full((2, 2), np.inf)
     highest, minus_lowest = all_reduce(shared_comm(mesh.comm), extremes, MPI.MAX)
-    if np.isinf(highest):
+    if np.isinf(highest).any():
         raise ValueError(f"The value of {name} is NaN or infinite.")
-    if highest != -minus_lowest:
+    if np.any(highest != -minus_lowest):
         raise ValueError(f"The value of {name} differs between ranks; reduce it over them first.")
     # Zeros, and the ones in a matrix, are structure that the kernels profit from.
-    if number == 0 or (is_entry and abs(number) == 1):
-        return ufl.as_ufl(int(number))
-    return Number(mesh, number)
+    real, imaginary = (
+        ufl.as_ufl(int(part)) if part == 0 or (is_entry and abs(part) == 1) else Number(mesh, part)
+        for part in parts
+    )
+    return real + 1j * imaginary if number.imag else real
 
 
-def _probe(mesh: Mesh, function: Callable, name: str) -> Shape:
-    """The shape of a callable's values, from a call at the middle of one cell on each rank."""
-    comm, shape = shared_comm(mesh.comm), None
+def _probe(mesh: Mesh, function: Callable, name: str) -> tuple[Shape, bool]:
+    """The shape of a callable's values, and whether they are complex, from a few cells' middles."""
+    comm, found = shared_comm(mesh.comm), []
     with collective(comm), np.errstate(all="ignore"):
-        for nodes in cell_nodes(mesh)[:1]:
-            x = np.repeat(mesh.geometry.x[nodes].mean(axis=0)[:, None], 23, axis=1)
-            shape = call_on_points(function, x, name).shape[:-1]
-    return next(s for s in [*comm.allgather(shape), ()] if s is not None)
+        if len(nodes := cell_nodes(mesh)):
+            x = mesh.geometry.x[nodes[np.arange(_PROBES) * len(nodes) // _PROBES]].mean(axis=1)
+            values = call_on_points(function, x.T, name)
+            found = [(values.shape[:-1], np.iscomplexobj(values) and np.isfinite(values).any())]
+    found = [one for own in comm.allgather(found) for one in own] or [((), False)]
+    return found[0][0], any(is_complex for _, is_complex in found)
 
 
 def _by_region(mesh: Mesh, values: Mapping, name: str, shapes: tuple[Shape, ...]) -> Expr:

@@ -18,6 +18,7 @@ from .._compiler.symbols import (
     Largest,
     Overhang,
     Unknown,
+    modulus,
 )
 from .._mesh.validation import check_mesh
 from .assumptions import Assumption, not_positive
@@ -64,7 +65,7 @@ def flow(kind: str, mesh: Mesh, viscosity: Any, source: Any) -> FlowSystem:
     unknowns = create_unknowns(mesh, shapes | {"p_hat": (), "u_hat": (dim,)}, lower="p")
     (u, p, p_hat, u_hat), (v, q, q_hat, v_hat) = unknowns.trials, unknowns.tests
     # In units of a velocity, the pressure's trace gives a trace matrix that is free of units.
-    scale = 1 if unknowns_in(nu) else Largest(mesh, nu) / DomainLength(mesh)
+    scale = 1 if unknowns_in(nu) else Largest(mesh, modulus(nu)) / DomainLength(mesh)
     n, p_hat, q_hat = ufl.FacetNormal(mesh), scale * p_hat, scale * q_hat
     dx, ds = ufl.Measure("dx", mesh), ufl.Measure("ds", mesh)(System.cell_boundaries)
 

@@ -57,7 +57,12 @@ class Coefficients:
 
     def assumptions(self) -> list[Assumption]:
         """Symmetry and positivity."""
-        symmetry = Assumption("Each A_k must be symmetric", not_symmetric, [ufl.as_tensor(self.A)])
+        symmetry = Assumption(
+            "Each A_k must be symmetric, or if complex Hermitian",
+            not_symmetric,
+            [ufl.as_tensor(self.A)],
+            is_structure=True,
+        )
         # A flux that is not linear gets a stabilisation that needs no symmetry.
         is_linear = not unknowns_in(self.normal_A)
         return [symmetry] * is_linear + [self.positivity(range(self.size))]
@@ -183,5 +188,5 @@ def stacked(values: Sequence[Expr]) -> Expr:
 
 
 def frobenius(tensor: Expr) -> Expr:
-    """The root of the sum of the squared entries."""
-    return ufl.sqrt(ufl.inner(tensor, tensor))
+    """The root of the sum of the entries' squared moduli."""
+    return ufl.sqrt(ufl.real(ufl.inner(tensor, tensor)))

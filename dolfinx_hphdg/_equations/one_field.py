@@ -24,6 +24,7 @@ from .friedrichs import (
 )
 from .nonlinear import across, flux_jacobian, unknowns_in, upwinding
 from .system import BoundaryTerms
+from .waves import Waves
 
 _NO_INFLOW = 1e-12  # Of the speed: what round-off leaves of A·n on a wall along the flow
 _COLLIDING = 0.1  # Of the highest speed: more than a computed velocity's jumps at a stagnation line
@@ -114,6 +115,7 @@ def one_field(
     upwind: Expr | None = None,
     pin: Expr | None = None,
     capacity: Expr = 1,
+    waves: Waves | None = None,
 ) -> OneFieldSystem:
     """Build the system. A preset gives in closed form what is otherwise computed point by point."""
     mesh, size, A = coefficients.mesh, coefficients.size, coefficients.normal_A
@@ -154,6 +156,7 @@ def one_field(
         balanced=flux,
         upwind=upwind,
         capacity=capacity,
+        waves=waves,
     )
 
 

@@ -11,10 +11,11 @@ from .._compiler.symbols import DomainLength, Expr, Number, Shape, modulus
 from .._mesh.validation import check_mesh
 from .assumptions import Assumption, negative, not_positive
 from .data import as_coefficient, as_data, block, entries, fit
-from .friedrichs import Coefficients
+from .friedrichs import Coefficients, frobenius
 from .nonlinear import across, flux_jacobian, unknowns_in, upwinding
 from .one_field import OneFieldSystem, one_field
 from .two_field import ClosedForms, TwoFieldSystem, two_field
+from .waves import Stretch, Waves
 
 # What an incompressible material yields by in the operator. Each correction gains as much.
 _YIELDING = 1e-6
@@ -92,24 +93,58 @@ def convection_diffusion(
     c = as_coefficient(mesh, reaction, "the reaction", ())
     B, compliance = np.eye(dim, dtype=int)[:, :, None], _inverse(kappa, "diffusivity")
     coefficients, strong = _second_order(mesh, B, compliance, source, c, entries(beta))
-    n = ufl.FacetNormal(mesh)
-    b, normal_kappa = ufl.dot(beta, n), ufl.dot(n, kappa * n) if kappa.ufl_shape else kappa
+    b, normal_kappa = ufl.dot(beta, ufl.FacetNormal(mesh)), _across_facet(mesh, kappa)
+    waves = Waves.of(c, compliance, are_expected=False)
     if unknowns_in(b):
         b = across(mesh, flux_jacobian(mesh, ufl.as_matrix([[b]])))[0, 0]
 
     def godunov(length: Expr | None) -> Expr:
         s = 1 if length is None else normal_kappa / length
-        return ufl.as_matrix([[s if isinstance(b, ufl.classes.Zero) else upwinding(b, s)]])
+        T = s if isinstance(b, ufl.classes.Zero) else upwinding(ufl.real(b), s)
+        return ufl.as_matrix([[T + waves.impedance(mesh, normal_kappa) if waves else T]])
 
-    rate = modulus(c) + ufl.sqrt(ufl.dot(beta, beta)) / DomainLength(mesh)
+    rate = modulus(c) + frobenius(beta) / DomainLength(mesh)
     known = ClosedForms(
         assumptions=[_positive("diffusivity", kappa), coefficients.positivity(range(dim, dim + 1))],
         godunov=godunov,
         strong=strong,
-        layer_decay=ufl.sqrt(rate / normal_kappa),
-        layer_flow=b / normal_kappa,
+        layer_decay=ufl.sqrt(rate / modulus(normal_kappa)),
+        layer_flow=ufl.real(b) / modulus(normal_kappa),
+        waves=waves,
     )
     return two_field(kind, coefficients, dim, stabilization, known)
+
+
+def _across_facet(mesh: Mesh, value: Expr) -> Expr:
+    n = ufl.FacetNormal(mesh)
+    return ufl.dot(n, value * n) if value.ufl_shape else value
+
+
+def helmholtz(
+    mesh: Mesh, wavenumber: Any, coefficient: Any, source: Any, pml: Any
+) -> TwoFieldSystem:
+    """−div(a∇u) − k²u = f, with σ = −a∇u"""
+    dim = check_mesh(mesh).dim
+    a = as_coefficient(mesh, coefficient, "the coefficient", (), (dim, dim))
+    c = -(as_coefficient(mesh, wavenumber, "the wavenumber", ()) ** 2)
+    compliance, stiffness = _inverse(a, "coefficient"), _across_facet(mesh, a)
+    stretch, waves = Stretch.of(mesh, pml, c * compliance), Waves.of(c, compliance, True)
+    coefficients, strong = _second_order(
+        mesh,
+        np.eye(dim, dtype=int)[:, :, None],
+        _inverse(stretch.material(a), "coefficient"),
+        stretch.density(as_data(mesh, source, "the source", ())),
+        stretch.density(c),
+    )
+    radiating, square = waves.impedance(mesh, stiffness) if waves else 0, c / stiffness
+    known = ClosedForms(
+        assumptions=[_positive("coefficient", a)],
+        godunov=lambda length: ufl.as_matrix([[stiffness / length + radiating]]),
+        strong=strong,
+        layer_decay=ufl.sqrt(modulus(modulus(square) + ufl.real(square)) / 2),
+        waves=waves,
+    )
+    return two_field("helmholtz", coefficients, dim, "auto", known)
 
 
 def elasticity(
@@ -167,7 +202,9 @@ def _eigenstrain(mesh: Mesh, given: Any, across: Any) -> Expr:
     return block(strain, range(2), range(2)) + across * strain[2, 2] * ufl.Identity(2)
 
 
-def maxwell(mesh: Mesh, permeability: Any, conductivity: Any, source: Any) -> TwoFieldSystem:
+def maxwell(
+    mesh: Mesh, permeability: Any, conductivity: Any, source: Any, pml: Any
+) -> TwoFieldSystem:
     """curl(curl u / μ) + c u = f, with σ = curl u / μ"""
     dim = check_mesh(mesh).dim
     if dim == 1:
@@ -177,16 +214,24 @@ def maxwell(mesh: Mesh, permeability: Any, conductivity: Any, source: Any) -> Tw
     reluctivity, axes = _inverse(mu, "permeability"), np.eye(3, dtype=int)
     curl = np.cross(axes[:, None], axes[None]).transpose(0, 2, 1)  # [k][row of curl][entry]
     B = -curl if dim == 3 else -curl[:2, 2:, :2]
-    coefficients, strong = _second_order(mesh, B, mu, source, c)
+    stretch, waves = Stretch.of(mesh, pml, c * mu), Waves.of(c, mu, True)
+    coefficients, strong = _second_order(
+        mesh,
+        B,
+        stretch.material(mu) if dim == 3 else stretch.density(mu),
+        stretch.flux(as_data(mesh, source, "the source", (dim,))),
+        stretch.material(c),
+    )
+    radiating = waves.impedance(mesh, reluctivity) if waves else 0
     statement = "The conductivity must not be zero, or gradients are undetermined"
     normal, count = ufl.outer(*[ufl.FacetNormal(mesh)] * 2), B.shape[1]
     known = ClosedForms(
         assumptions=[
             _positive("permeability", mu),
-            Assumption(statement, not_positive, [ufl.inner(c, c)], is_steady=True),
-            coefficients.positivity(range(count, count + dim)),
+            Assumption(statement, not_positive, [frobenius(c)], is_steady=True),
         ],
-        godunov=lambda length: reluctivity / length * (ufl.Identity(dim) - normal),
+        godunov=lambda length: (reluctivity / length + radiating) * (ufl.Identity(dim) - normal),
+        waves=waves,
         pin=lambda length: reluctivity / length * normal,
         strong=strong,
     )
@@ -209,11 +254,12 @@ def acoustics(
         _positive("sound speed", c),
         _positive("density", rho),
     ]
-    Z, normal = rho * c, ufl.outer(*[ufl.FacetNormal(mesh)] * 2)
+    Z, normal = modulus(rho * c), ufl.outer(*[ufl.FacetNormal(mesh)] * 2)
     return one_field(
         "acoustics",
         Coefficients.read(mesh, A, G, as_data(mesh, source, "the source", (dim + 1,))),
         assumptions=assumptions,
+        waves=Waves.of(s**2 * softness, rho, are_expected=False),
         capacity=_blocks([[softness, 0], [0, rho]], [1, dim]),
         # |A| in the variables in which p and ρcv have the same units
         upwind=_blocks([[1 / Z, 0], [0, Z * normal]], [1, dim]),

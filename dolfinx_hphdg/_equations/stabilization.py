@@ -13,11 +13,11 @@ ROUND_OFF = 1e-13  # What an eigenvalue solver cannot tell from zero, with a mar
 
 
 def _transposed(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
+    return matrices.swapaxes(-1, -2).conj()
 
 
 def absolute(starts: Array, A: Array) -> Array:
-    """|A| of symmetric matrices."""
+    """|A| of Hermitian matrices."""
     values, vectors = np.linalg.eigh(A)
     return (vectors * np.abs(values)[:, None, :]) @ _transposed(vectors)
 
@@ -53,8 +53,13 @@ def scaled_godunov(
     Bᵀ G⁻¹ B over `length`: n·κn for diffusion, and the shear modulus for elasticity. Each component
     of u is first scaled by its own least diffusivity along the axes.
     """
+    if np.iscomplexobj(G):  # Only its size counts.
+        _, sizes, rows = np.linalg.svd(G)
+        G, length = _transposed(rows) @ (sizes[:, :, None] * rows), length.real
     compliance = np.linalg.inv((G + _transposed(G)) / 2)
-    along_axes = np.einsum("pkai,pab,pkbi->pki", all_B, compliance, all_B, optimize=True)
+    along_axes = np.einsum(
+        "pkai,pab,pkbi->pki", all_B.conj(), compliance, all_B, optimize=True
+    ).real
     usable = along_axes > _NULL * along_axes.max(axis=1, keepdims=True)
     own = np.where(usable, along_axes, np.inf).min(axis=1)
     own = np.sqrt(np.where(np.isfinite(own), own, 1))
@@ -86,7 +91,7 @@ def pin(starts: Array, size: Array, *pairs: Array) -> Array:
     always = np.repeat(np.logical_and.reduceat(null, starts), np.diff(starts, append=len(null)), 0)
     directions = rows / common[:, None, :]
     directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-    weights = np.where(always, 1, ROUND_OFF) * null * np.where(size > 0, size, 1)[:, None]
+    weights = np.where(always, 1, ROUND_OFF) * null * np.where(size.real > 0, size.real, 1)[:, None]
     return _transposed(directions) @ (weights[:, :, None] * directions)
 
 
@@ -98,10 +103,10 @@ def passage(starts: Array, own: Array, opposite: Array) -> Array:
     in neither flux.
     """
     size, counts = own.shape[-1], np.diff(starts, append=len(own))
-    speeds = np.maximum(own[:, 1, 0, 0], opposite[:, 1, 0, 0])
+    speeds = np.maximum(own[:, 1, 0, 0].real, opposite[:, 1, 0, 0].real)
     steps = np.abs(own[:, 0] + opposite[:, 0]).max(axis=(1, 2))
     jumps = np.logical_or.reduceat(steps > _NULL * speeds, starts)
-    result, at = np.zeros((len(starts), 2 + size**2)), np.repeat(jumps, counts)
+    result, at = np.zeros((len(starts), 2 + size**2), own.dtype), np.repeat(jumps, counts)
     first, second, starts = own[at, 0], opposite[at, 0], offsets_of(counts[jumps])[:-1]
     both = absolute(starts, first) + absolute(starts, second)
     values, vectors = np.linalg.eigh(both)

@@ -1,20 +1,21 @@
 """What a problem needs to know of its equations."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from .._compiler.kernel import compile_values, unpack
+from .._compiler.kernel import compile_values
 from .._compiler.layout import Field, Layout
-from .._compiler.symbols import CellDegree, Expr, FacetWidth, Number
+from .._compiler.symbols import CellDegree, Expr, FacetWidth, Known, Number
 from .assumptions import Assumption, negative
 from .conditions import Condition, Neumann, Robin, TotalFlux
 from .data import as_data, entries, fit
 from .nonlinear import at_trace
+from .waves import Waves
 
 BoundaryTerms = tuple[Expr, Expr, list[Assumption]]
 
@@ -73,6 +74,7 @@ class System:
         anisotropy: About the ratio of the stiffest to the softest response, for choosing the
             solver. None unless it is elliptic, and linear functions are a good coarse space.
         layer_decay: One over the width of a layer on a facet, if that is known.
+        waves: What oscillates, if that is known.
         capacity: What multiplies ∂u/∂t, unless the user says otherwise.
         is_constrained: Whether u is held to a constraint, as in an incompressible flow or solid.
         aliases: For a residual, the symbol of the state that each of a user's functions stands for.
@@ -94,6 +96,7 @@ class System:
     deferred: ufl.Form | None = None
     anisotropy: Expr | None = None
     layer_decay: Expr | None = None
+    waves: Waves | None = None
     capacity: Expr = 1
     is_constrained: bool = False
     aliases: Mapping[Any, Expr] = field(default_factory=dict)
@@ -103,13 +106,27 @@ class System:
         """Refuse at once plain numbers that violate an assumption; other data wait for a solve."""
         dim = self.mesh.topology.dim
         for assumption in (a for a in self.assumptions if a.fatal and not a.is_steady):
-            kernel = compile_values(dim, assumption.operands, "the coefficients")
+            kernel = compile_values(
+                dim, assumption.operands, "the coefficients", self.unknowns.layout
+            )
             if not all(isinstance(i.source, Number) for i in kernel.inputs):
                 continue
             values = kernel(1, [np.real(i.source.value) for i in kernel.inputs])
-            if assumption.fails(*unpack(values, assumption.operands))[0]:
+            if assumption.violations(values)[0]:
                 point = self.mesh.comm.allgather(self.mesh.geometry.x[:1, :dim])
                 raise ValueError(assumption.message(np.concatenate(point)[0]))
+
+    def with_scalars(self, is_complex: bool, has_complex_data: bool) -> "System":
+        """The same with such a layout."""
+        layout, L = self.unknowns.layout.with_scalars(is_complex, has_complex_data), self.L
+        fields = zip(self.aliases.values(), layout.fields, strict=False)
+        symbols = {symbol: Known.of(self.mesh, field) for symbol, field in fields}
+        if symbols and L is not None:
+            L = ufl.Form(
+                [i.reconstruct(ufl.replace(i.integrand(), symbols)) for i in L.integrals()]
+            )
+        aliases = {function: symbols[symbol] for function, symbol in self.aliases.items()}
+        return replace(self, unknowns=replace(self.unknowns, layout=layout), L=L, aliases=aliases)
 
     def read(self, expression: Expr) -> Expr:
         """With the `aliases` in place."""
@@ -151,9 +168,11 @@ class Balanced(System):
 
     Attributes:
         balanced: The outward numerical flux of u's equation, which sums to zero on a mortar.
+        flux_label: Tells that from other expressions in a goal.
     """
 
     balanced: Expr
+    flux_label: Any = field(default_factory=ufl.classes.Label)
 
     @property
     def trace(self) -> Expr:
@@ -168,7 +187,8 @@ class Balanced(System):
     def goal_flux(self) -> Expr:
         """`balanced` in the symbols for goals."""
         flux, unknowns = fit(self.balanced, self.unknowns.trial("u").ufl_shape), self.unknowns
-        return ufl.replace(flux, {unknowns.trials[k]: g for k, g in unknowns.goal_traces.items()})
+        flux = ufl.replace(flux, {unknowns.trials[k]: g for k, g in unknowns.goal_traces.items()})
+        return ufl.classes.Variable(flux, self.flux_label)
 
     def boundary_data(self, condition: Any) -> Expr:
         """A condition's value, as a vector."""

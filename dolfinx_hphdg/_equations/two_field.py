@@ -37,6 +37,7 @@ from .friedrichs import (
 )
 from .nonlinear import across, flux_jacobian, unknowns_in
 from .system import BoundaryTerms, System, Unknowns, thinnest_resolved
+from .waves import Waves
 
 _BOX_FACTOR = (
     3  # With a smaller T on quadrilaterals, u and σ reach their rates only on fine meshes.
@@ -85,6 +86,7 @@ class ClosedForms:
     anisotropy: Expr | None = None
     layer_decay: Expr | None = None
     layer_flow: Expr = 0
+    waves: Waves | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,7 +128,7 @@ class TwoFieldSystem(Friedrichs):
         slopes = [slope(B, k) * stacked([u]) for k, B in enumerate(matrices)]
         rest = self.whole_G * stacked([sigma, u]) - self.coefficients.f
         own = ufl.as_vector([rest[i] for i in range(compliance.ufl_shape[0])])
-        size = sum(ufl.tr(B.T * stiffness * B) for B in matrices)
+        size = sum(ufl.tr(ufl.conj(B.T) * stiffness * B) for B in matrices)
         mass = _TINY_MASS * size / ufl.CellDiameter(self.mesh) ** 2
         a = ufl.inner(stiffness * derivative(trial), derivative(test))
         L = -ufl.inner(stiffness * sum(slopes, own + derivative(u)), derivative(test))
@@ -166,7 +168,7 @@ def two_field(
         pin = null_pin(mesh, frobenius(T), [blocks.B, blocks.C], given)
     else:
         pin = known.pin(length) if known.pin else ufl.as_ufl(0)
-    balanced = blocks.normal_B.T * sigma + blocks.normal_C * u + T * (u - trace)
+    balanced = ufl.conj(blocks.normal_B.T) * sigma + blocks.normal_C * u + T * (u - trace)
     flux = stacked([blocks.normal_B * trace, balanced])
     # Pinning to zero rather than to the mean keeps a symmetric problem symmetric.
     a, L = create_forms(coefficients, unknowns, flux, balanced - pin * trace, closed.strong)
@@ -197,6 +199,7 @@ def two_field(
         coefficients=coefficients,
         balanced=balanced,
         blocks=blocks,
+        waves=closed.waves,
         layer_decay=None if decay is None else decay + (modulus(flow) + flow) / 2,
         jump_decay=0 if decay is None else decay + modulus(flow),
     )
@@ -221,6 +224,7 @@ def _general(coefficients: Coefficients, blocks: Blocks) -> ClosedForms:
             "In a two-field system the sigma-sigma block of each A_k must be zero",
             not_zero,
             [corners, ufl.as_tensor(coefficients.A)],
+            is_structure=True,
         ),
         Assumption(
             "In a two-field system the sigma-sigma block of G must be positive definite",

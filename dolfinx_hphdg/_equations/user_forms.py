@@ -53,7 +53,7 @@ class UserForms(System):
         """See `System`."""
         if u.ufl_shape != () or u_hat.ufl_shape != () or len(self.unknowns.trials) != 2:
             return None  # Only here is it safe to take the trace field for the trace of u.
-        return thinnest_resolved(self.mesh) / 2 * (u - u_hat) ** 2
+        return thinnest_resolved(self.mesh) / 2 * ufl.inner(u - u_hat, u - u_hat)
 
 
 def user_forms(a: Any, L: Any, cell_boundaries: int) -> UserForms:
@@ -89,9 +89,7 @@ def user_residual(F: Any, functions: Any, cell_boundaries: int) -> UserForms:
     trials = [ufl.Argument(space, 1, position) for position, space in enumerate(spaces)]
     system = _system(None, None, tests, trials, cell_boundaries)
     fields = system.unknowns.layout.fields
-    aliases = {
-        f: Known(system.mesh, field.components) for f, field in zip(functions, fields, strict=True)
-    }
+    aliases = {f: Known.of(system.mesh, field) for f, field in zip(functions, fields, strict=True)}
     used = set().union(
         *(ufl.algorithms.extract_type(i.integrand(), fem.Function) for i in F.integrals())
     )

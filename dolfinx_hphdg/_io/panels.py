@@ -76,7 +76,9 @@ def degree_map(axes: Any, raster: Raster) -> None:
 
 
 def field_curves(axes: Any, profile: Profile, quantity: Quantity, values: Array) -> None:
-    """One for each entry."""
+    """One for each entry, or for a modulus."""
+    if quantity.is_modulus:
+        values, quantity = quantity.size(values)[:, None], Quantity(f"|{quantity.name}|", [0])
     for k, entry in enumerate(quantity.entries):
         axes.plot(profile.positions, values[:, entry], label=f"{quantity.name}[{k}]")
     low, high = _limits(values[:, quantity.entries])

@@ -56,7 +56,8 @@ def _drawers(subject: Subject, samples: Any) -> list[Callable]:
         return lambda axes: draw(axes, samples, *more)
 
     found = [of(field, quantity, values) for quantity in subject.quantities] + [of(degrees)]
-    return found + [of(error, quantity, errors) for quantity in subject.quantities if errors.size]
+    compared = [q for q in subject.quantities if q.is_modulus] or subject.quantities
+    return found + [of(error, quantity, errors) for quantity in compared if errors.size]
 
 
 def _figure(drawers: list[Callable], aspect: float) -> Any:

@@ -17,11 +17,17 @@ _MOST_PANELS = 4  # For the components of something that is no vector in space
 
 
 class Quantity(NamedTuple):
-    """Some entries of a field, which get one panel. Several are shown by their length."""
+    """Some entries of a field, which get one panel. A map shows several by their length."""
 
     name: str
     entries: list[int]
     is_vector: bool = False
+    is_modulus: bool = False
+
+    def of_parts(self, count: int) -> list["Quantity"]:
+        """Its real part and its modulus, where imaginary parts follow so many real ones."""
+        both = self.entries + [count + entry for entry in self.entries]
+        return [self._replace(name=f"Re {self.name}"), Quantity(self.name, both, is_modulus=True)]
 
     def size(self, values: Array) -> Array:
         """From values [...][entry]."""

@@ -11,7 +11,7 @@ import ufl
 from .._base.arrays import Array
 from .._base.parallel import all_reduce
 from .._compiler.integrals import Domain
-from .._compiler.kernel import compile_values
+from .._compiler.kernel import compile_parts, compile_values
 from .._compiler.symbols import Known
 from .._condensation.assembler import Assembler, Quadrature
 from .._condensation.piecewise import Piecewise
@@ -37,6 +37,7 @@ class Approximation:
         iterations, timings, newton_iterations: Those of the solve.
         indicators: One for each cell, if it comes from the adaptive loop.
         time: That at which it holds, if it comes from a problem in time.
+        chosen_part: 0 or 1, if a user has asked for the real or the imaginary part.
     """
 
     formulation: Formulation
@@ -49,6 +50,7 @@ class Approximation:
     indicators: Array | None = None
     time: float | None = None
     newton_iterations: int = 0
+    chosen_part: int | None = None
 
     @cached_property
     def state(self) -> Array:
@@ -61,30 +63,62 @@ class Approximation:
         return self.space.forest
 
     def piecewise(self, position: int) -> Piecewise:
-        """A cell field."""
+        """A cell field, in real numbers."""
         return Piecewise.of(self.space, self.state, self.space.layout.fields[position])
+
+    @property
+    def part(self) -> int | None:
+        """The one of a complex state that users see, unless they see both."""
+        return self.space.layout.shown_part if self.chosen_part is None else self.chosen_part
+
+    @property
+    def is_complex(self) -> bool:
+        """For users."""
+        return self.space.layout.is_complex and self.part is None
+
+    def with_part(self, part: int) -> "Approximation":
+        """The real or the imaginary part of what users see."""
+        if self.is_complex:
+            return replace(self, chosen_part=part)
+        return replace(self, split=Split(np.zeros(self.space.size))) if part else self
+
+    def shown(self, position: int) -> Piecewise:
+        """A cell field, as users see it."""
+        field = self.piecewise(position)
+        return field.joined(self.part) if self.space.layout.is_complex else field
 
     def assembler(self) -> Assembler:
         """One that knows this state, and the operator's data as they were in the solve."""
         return Assembler(self.space, self._sampler(self.operator_data), self.quadrature)
 
-    def value(self, goal: Goal) -> float:
-        """That of a goal."""
+    def value(self, given: Any) -> Any:
+        """That of a user's goal."""
+        goal = Goal.of(self.formulation, self.forest, given, self.part)
         if self.space.layout is not self.formulation.layout:
             traces = self.space.layout.num_cell_components
-            if any(np.any(integral.terms["test"] >= traces) for integral in goal.integrals):
+            if any(np.any(i.terms["test"] >= traces) for p in goal.parts for i in p.integrals):
                 raise ValueError("Take u_hat and flux from the solution before post-processing.")
         assembler, total = self.assembler(), self.space.total
-        return float(self.split.product(goal.load(assembler), total)) + total(
-            goal.constants(assembler)
+        return goal.joined(
+            [
+                float(self.split.product(p.load(assembler), total)) + total(p.constants(assembler))
+                for p in goal.parts
+            ]
         )
 
     def l2_error(self, position: int, exact: Any) -> float:
         """The norm of a field less some data."""
         mesh, name = self.formulation.system.mesh, "the exact solution"
-        components = self.space.layout.fields[position].components
-        error = Known(mesh, components) - as_data(mesh, exact, name, components.shape)
-        kernel = compile_values(mesh.topology.dim, [ufl.inner(error, error)], name)
+        field = self.space.layout.fields[position]
+        own = (
+            Known.of(mesh, field)
+            if self.part is None
+            else Known(mesh, np.asarray(field.parts[self.part]))
+        )
+        error = own - as_data(mesh, exact, name, own.ufl_shape)
+        kernel = compile_values(
+            mesh.topology.dim, [ufl.inner(error, error)], name, self.space.layout
+        )
         quadrature = Quadrature(dense=self.quadrature.dense, extra=_ERROR_ORDER, off_edges=True)
         squares = Assembler(self.space, self._sampler(), quadrature).integrals(
             Domain(False), kernel
@@ -93,17 +127,25 @@ class Approximation:
 
     def at(self, position: int, x: Array) -> Array:
         """A field at points that all ranks have, as [point][...]; the mean where cells meet."""
-        field = self.piecewise(position)
+        field = self.shown(position)
         index, cells, X, weights = locate_all(self.forest, x)
-        values = np.zeros((len(x), field.coefficients.shape[1]))
+        values = np.zeros((len(x), field.coefficients.shape[1]), field.coefficients.dtype)
         np.add.at(values, index, weights[:, None] * field.at(cells, X))
-        return all_reduce(self.space.comm, values).reshape(len(x), *field.shape)
+        return (
+            all_reduce(self.space.comm, values.view(float))
+            .view(values.dtype)
+            .reshape(len(x), *field.shape)
+        )
 
     def comparison(self, position: int, exact: Any) -> Callable[[Array, Array], Array]:
-        """Data shaped like a field, as a collective function of cells and reference points."""
+        """Data shaped like a field, as a collective function of cells and reference points.
+
+        Its columns are the entries, and for a complex field then their imaginary parts.
+        """
         mesh, name = self.formulation.system.mesh, "the exact solution"
         data = as_data(mesh, exact, name, self.space.layout.fields[position].components.shape)
-        return partial(self._sampler().at, compile_values(mesh.topology.dim, [data], name))
+        layout = self.space.layout.with_scalars(self.is_complex, self.is_complex)
+        return partial(self._sampler().at, compile_parts(mesh.topology.dim, [data], name, layout))
 
     def postprocessed(self) -> "Approximation":
         """With u* in place of u."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, ranges
-from .._compiler.kernel import Kernel, compile_values
+from .._compiler.kernel import Kernel, compile_parts, compile_values
 from .._condensation.assembler import Assembler
 from .._equations.conditions import PointSource
 from .._equations.data import as_data
@@ -26,12 +26,14 @@ class AtPoint:
     weights: Kernel
 
     @staticmethod
-    def of(forest: Forest, x: Any, components: list[int], weights: Any) -> "AtPoint":
-        """Check a user's point. `weights` is an expression."""
+    def of(
+        forest: Forest, x: Any, components: list[int], weights: Kernel | None = None
+    ) -> "AtPoint":
+        """Check a user's point. Without `weights`, one component has the weight 1."""
         point = check_points(forest, np.reshape(x, (1, -1)))
         locate_all(forest, point)
         return AtPoint(
-            point, components, compile_values(forest.cell.dim, [weights], "the strength")
+            point, components, weights or compile_values(forest.cell.dim, [1], "the goal", None)
         )
 
     @staticmethod
@@ -46,8 +48,10 @@ class AtPoint:
                 "A PointSource's strength cannot depend on u, which is infinite there in 2D and "
                 "3D. In 1D, put a Neumann condition on that vertex."
             )
+        layout, forest = system.unknowns.layout, Forest.of_start(regions.start)
+        weights = compile_parts(forest.cell.dim, [strength], "the strength", layout)
         return AtPoint.of(
-            Forest.of_start(regions.start), source.x, components.ravel().tolist(), strength
+            forest, source.x, layout.with_imaginary(components.ravel().tolist()), weights
         )
 
     def add_to(self, load: Array, assembler: Assembler) -> None:

@@ -10,7 +10,7 @@ from .._base.arrays import Array
 from .._base.errors import point_text, warn
 from .._base.parallel import anywhere, collective
 from .._compiler.integrals import Domain
-from .._compiler.kernel import Kernel, compile_values
+from .._compiler.kernel import Kernel, compile_parts
 from .._compiler.symbols import Expr
 from .._equations.assumptions import Assumption
 from .._equations.conditions import (
@@ -34,7 +34,7 @@ from .side_traces import SideTrace
 class Prescribed:
     """A Dirichlet condition: the trace components that it sets, and a value for each.
 
-    The kernel gives the values times the measure.
+    The kernel gives the values times the measure, as in `compile_parts`.
     """
 
     domain: Domain
@@ -151,7 +151,7 @@ def _can_share(first: Condition, second: Condition) -> bool:
 
 
 def _components(system: System, condition: Condition) -> list[int]:
-    indices = system.unknowns.layout.fields[system.trace_of(condition)].indices
+    indices = system.unknowns.layout.fields[system.trace_of(condition)].real_indices
     if condition.component is None or str(condition.component) in ("normal", "tangential"):
         return indices
     chosen = np.atleast_1d(condition.component).tolist()
@@ -202,5 +202,7 @@ def _prescribe(system: System, condition: Dirichlet, facets: Array) -> Prescribe
     else:
         values = entries(as_data(system.mesh, condition.value, name, (len(components),)))
     values = [system.in_condition(value) for value in values]
-    kernel = compile_values(system.mesh.topology.dim, values, name, times_measure=True)
+    kernel = compile_parts(
+        system.mesh.topology.dim, values, name, system.unknowns.layout, times_measure=True
+    )
     return Prescribed(Domain(True, facets), components, values, kernel)

@@ -17,7 +17,7 @@ from .._base.errors import (
 )
 from .._base.parallel import anywhere, collective
 from .._compiler.integrals import Integral
-from .._compiler.kernel import Kernel, unpack
+from .._compiler.kernel import Kernel
 from .._condensation.assembler import Assembler, Quadrature, Table
 from .._condensation.local import LocalOperator
 from .._condensation.sampler import Sampler
@@ -233,7 +233,8 @@ class Discretization:
     def _prescribe(self, assembler: Assembler) -> tuple[Array, Array]:
         values, fixed = np.zeros(self.space.size), np.zeros(self.space.size, dtype=bool)
         for c in self.formulation.prescribed:
-            fixed[assembler.project(c.domain, c.kernel, c.components, values)] = True
+            components = self.space.layout.with_imaginary(c.components)
+            fixed[assembler.project(c.domain, c.kernel, components, values)] = True
         self.space.skeleton.combine(
             values, np.maximum, self.space.mortar_offset
         )  # On both ranks alike
@@ -252,7 +253,7 @@ class Discretization:
             points, message = assembler.points(domain, kernel, bilinear=True), None
             with collective(comm):
                 for chunk, values in self.sampler.sample(kernel, points):
-                    fails = assumption.fails(*unpack(values, assumption.operands))
+                    fails = assumption.violations(values)
                     if fails.any():
                         message = assumption.message(chunk.location(int(fails.argmax())))
                         break

@@ -13,7 +13,7 @@ from .._compiler.integrals import Domain, Integral, compile_integral
 from .._compiler.kernel import Kernel, compile_values
 from .._compiler.layout import Field, Layout
 from .._compiler.linearization import jacobian_of, residual_of
-from .._compiler.symbols import STATE, Expr, Known, jet_of
+from .._compiler.symbols import STATE, Expr, Known, holds_complex, jet_of
 from .._condensation.structure import Structure
 from .._equations.assumptions import Assumption
 from .._equations.conditions import Condition, PointSource
@@ -67,6 +67,7 @@ class Formulation:
     def of(system: System, conditions: Sequence[Condition], regions: Regions) -> "Formulation":
         """Check and compile."""
         dim, tag = system.mesh.topology.dim, system.cell_boundaries
+        layout = system.unknowns.layout
         summands = summands_of(system, regions, system.a, 2, "the coefficients", tag)
         loads = summands_of(system, regions, system.L, 1, "the source" if summands else "F", tag)
         if not any(s.domain.on_sides and s.domain.region is None for s in summands or loads):
@@ -93,10 +94,12 @@ class Formulation:
             for arity in (2, 1)
         )
         checks = [
-            Check(d, a, compile_values(dim, a.operands, "the coefficients"))
+            Check(d, a, compile_values(dim, a.operands, "the coefficients", layout))
             for d, a in wanted + assigned.assumptions
-            # The guarantees of the linear theory say nothing of a problem that is not linear.
-            if a.fatal or not any(unknowns_in(system.read(operand)) for operand in a.operands)
+            # The guarantees of the theory say nothing of a problem that is complex or not linear.
+            if a.fatal
+            or not layout.is_complex
+            and not any(unknowns_in(system.read(operand)) for operand in a.operands)
         ]
         return Formulation(
             system,
@@ -112,7 +115,7 @@ class Formulation:
                 if isinstance(c, PointSource)
             ],
             checks,
-            [Known(system.mesh, unknown.components) for unknown in system.unknowns.layout.fields],
+            [Known.of(system.mesh, unknown) for unknown in layout.fields],
         )
 
     @property
@@ -273,7 +276,38 @@ class Formulation:
     def anisotropy(self) -> Kernel | None:
         """See `System`."""
         ratio = self.system.anisotropy
-        return None if ratio is None else compile_values(self.dim, [ratio], "the coefficients")
+        return None if ratio is None or self.layout.is_complex else self.kernel(ratio)
+
+    @cached_property
+    def wavenumber(self) -> Kernel | None:
+        """See `Waves`."""
+        if self.system.waves is None:
+            return None
+        kernel = self.kernel(self.system.waves.number)
+        kernel.is_lenient = True  # Data that are not finite are refused by the solve.
+        return kernel
+
+    @cached_property
+    def inertia(self) -> Kernel | None:
+        """See `Waves`."""
+        return None if self.system.waves is None else self.kernel(self.system.waves.inertia)
+
+    @property
+    def has_waves(self) -> bool:
+        """Whether they are known, and stabilised as such."""
+        return self.layout.is_complex and self.system.waves is not None
+
+    @property
+    def may_resonate(self) -> bool:
+        """Whether those are linear, and all that could damp them is real. Collective."""
+        if not self.has_waves or self.residual:
+            return False
+        integrands = (i for s in self.changes.summands if s.arity == 2 for i in s.integrands)
+        return not holds_complex(integrands, None)
+
+    def kernel(self, value: Expr, name: str = "the coefficients") -> Kernel:
+        """That of some data, or of a computed solution."""
+        return compile_values(self.dim, [value], name, self.layout)
 
     @cached_property
     def layer_error(self) -> list[tuple[Domain, Kernel]]:
@@ -287,7 +321,7 @@ class Formulation:
         decay = self.system.layer_decay
         if decay is None or isinstance(decay, ufl.classes.Zero):
             return None
-        return compile_values(self.dim, [decay], "the coefficients")
+        return self.kernel(decay)
 
     @cached_property
     def boundary_jumps(self) -> list[tuple[Domain, Kernel]]:
@@ -301,4 +335,4 @@ class Formulation:
                 squares.append((c.domain, ufl.inner(difference, difference)))
         if isinstance(self.system, OneFieldSystem):
             squares += [(d, self.system.inflow_jump(c, u)) for c, d in self.natural if not d.once]
-        return [(d, compile_values(self.dim, [e], "the boundary value")) for d, e in squares]
+        return [(d, self.kernel(e, "the boundary value")) for d, e in squares]

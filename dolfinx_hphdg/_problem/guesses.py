@@ -10,9 +10,10 @@ import ufl
 
 from .._base.arrays import Array
 from .._base.parallel import all_reduce
-from .._compiler.expansion import ONE, Expansion, Terms, multiply
+from .._compiler.expansion import Expansion
 from .._compiler.integrals import Domain, Integral, integral_of
 from .._compiler.symbols import Carried, DomainLength, Expr, Number
+from .._compiler.terms import ONE, Terms, multiply
 from .._condensation.assembler import Assembler, Quadrature
 from .._condensation.piecewise import widened
 from .._condensation.sampler import Sampler
@@ -56,7 +57,7 @@ class Guess:
         )
         if own == theirs:
             pairs = [(k, k) for k, f in enumerate(formulation.layout.fields) if not f.on_trace]
-        fields = {k: Carried(system.mesh, given.piecewise(j), "the guess") for k, j in pairs}
+        fields = {k: Carried(system.mesh, given.shown(j), "the guess") for k, j in pairs}
         return Guess.of_fields(formulation, fields)
 
     @staticmethod
@@ -111,6 +112,7 @@ def _moments(
         for component, entry in zip(components, expansion.entries(ufl.as_ufl(value)), strict=True):
             total |= multiply(entry, {((component, 0), None): (1.0, ONE)})
     total = multiply(total, expansion.read("per_side")) if domain.once else total
+    total = expansion.parts.equations(total, formulation.layout, "the guess")
     return integral_of(expansion, total, domain, 1, "the guess")
 
 

@@ -7,7 +7,6 @@ import ufl
 
 from .._base.arrays import Array
 from .._compiler.integrals import Domain, compile_integral
-from .._compiler.layout import Layout
 from .._compiler.symbols import broken_element
 from .._condensation.assembler import Assembler, Quadrature
 from .._condensation.local import LocalOperator
@@ -27,7 +26,7 @@ def postprocess(
         raise ValueError("Post-processing needs sigma, so it is only for two-field systems.")
     field = system.unknowns.field("u")
     raised = replace(field, offset=field.offset + 1)
-    own = Space.of(forest, degrees, Layout.of([raised]))
+    own = Space.of(forest, degrees, space.layout.with_fields([raised]))
     element = broken_element(forest.cell.name, 1, field.components.shape)
     arguments = ufl.FunctionSpace(system.mesh.ufl_domain(), element)
     forms = system.recovery_terms(
@@ -49,7 +48,9 @@ def postprocess(
     local.recover(assembler.load(L), correction)
 
     result = Space.of(
-        forest, degrees, Layout.of([raised if f is field else f for f in space.layout.fields])
+        forest,
+        degrees,
+        space.layout.with_fields([raised if f is field else f for f in space.layout.fields]),
     )
     correction = own.padded(correction, range(len(field.indices)))
     return result, result.inject(space, state) + result.unpadded(correction, field.indices)

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.arrays import Array
-from .._compiler.algebra import TEST, TRIAL, Vector, dot, factors, jets, scaled, solve, substitute
-from .._compiler.expansion import NO_ARGUMENT, ONE, Expansion, Terms, add
+from .._compiler.algebra import TEST, TRIAL, Vector, dot, factors, jets, solve, substitute
+from .._compiler.expansion import Expansion
 from .._compiler.layout import Field
 from .._compiler.symbols import Expr
+from .._compiler.terms import NO_ARGUMENT, ONE, Terms, add, scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class SideTrace:
 
     def _stabilization(self, base: Terms) -> list[Vector]:
         """The matrix between the trace's test and trial functions."""
-        own = self.field.indices
+        own = self.field.real_indices
         return [factors(row, TRIAL, own) for row in factors(base, TEST, own)]
 
 
@@ -70,7 +71,7 @@ class Substituted(SideTrace):
 
     def change(self, expansion: Expansion, terms: Terms, is_base: bool) -> Terms:
         """See `SideTrace`."""
-        own = self.field.indices
+        own = self.field.real_indices
         changed = substitute(terms, TRIAL, own, self._vector(expansion, self.trial))
         changed = substitute(changed, TEST, own, self._vector(expansion, self.test))
         if is_base and self.held is not None:
@@ -93,13 +94,13 @@ class Resisted(SideTrace):
 
     def trace(self, expansion: Expansion, base: Terms) -> Vector:
         """See `SideTrace`."""
-        return list(map(add, jets(TRIAL, self.field.indices), self._drop(expansion, base)))
+        return list(map(add, jets(TRIAL, self.field.real_indices), self._drop(expansion, base)))
 
     def change(self, expansion: Expansion, terms: Terms, is_base: bool) -> Terms:
         """See `SideTrace`."""
         if not is_base:
             return {}
-        own, drop = self.field.indices, self._drop(expansion, terms)
+        own, drop = self.field.real_indices, self._drop(expansion, terms)
         added = dot(factors(terms, TRIAL, own), drop)
         if self.resistance is not None:
             return added
@@ -109,8 +110,8 @@ class Resisted(SideTrace):
 
     def _drop(self, expansion: Expansion, base: Terms) -> Vector:
         """δ = R F / 2, where the flux F is F₀ − T δ."""
-        T, count = self._stabilization(base), len(self.field.indices)
-        flux = [scaled(row, -1) for row in factors(base, TEST, self.field.indices)]
+        T, count = self._stabilization(base), len(self.field.real_indices)
+        flux = [scaled(row, -1) for row in factors(base, TEST, self.field.real_indices)]
         if self.resistance is None:
             return solve(T, flux)
         entries = [scaled(entry, 0.5) for entry in expansion.entries(self.resistance)]

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from .._base.arrays import Array
-from .._compiler.symbols import Expr, real_array
+from .._compiler.symbols import Expr, numbers
 from .._equations.assumptions import Assumption, negative
 from .._equations.conditions import Dirichlet, Interface, Periodic
 from .._equations.data import as_data, entries, from_entries
@@ -22,7 +22,7 @@ def periodic(system: System, condition: Periodic, facets: Array) -> Iterator[Sid
     """A number multiplies every trace field. A matrix and a jump are for the first."""
     unknowns, main = system.unknowns, system.unknowns.positions["u_hat"]
     factor, shape = (
-        real_array(condition.factor, "a Periodic factor"),
+        numbers(condition.factor, "a Periodic factor"),
         unknowns.trials[main].ufl_shape,
     )
     factor = factor.reshape(()) if factor.size == 1 else factor
@@ -39,7 +39,7 @@ def periodic(system: System, condition: Periodic, facets: Array) -> Iterator[Sid
             trial = ufl.as_matrix(factor.tolist()) * trial
             test = ufl.as_matrix(np.linalg.inv(factor).T.tolist()) * test
         elif not factor.ndim:
-            trial, test = float(factor) * trial, float(1 / factor) * test
+            trial, test = factor.item() * trial, (1 / factor).item() * test
         trial = trial + jump if position == main else trial
         if field.on_trace and trial is not unknowns.trials[position]:
             yield Substituted("the Periodic condition", facets, field, trial, test)
@@ -95,7 +95,7 @@ def interface(
     field, name = system.unknowns.layout.fields[system.trace_of(condition)], "the resistance"
     if is_crack(condition):
         return Resisted(name, facets, field, None), []
-    resistance = as_data(system.mesh, condition.resistance, name, (len(field.indices),) * 2)
+    resistance = as_data(system.mesh, condition.resistance, name, (len(field.real_indices),) * 2)
     resistance = system.in_condition(resistance)
     assumption = Assumption("The resistance must not be negative", negative, [resistance])
     return Resisted(name, facets, field, resistance), [assumption]

@@ -1,10 +1,12 @@
 """Saves a discrete solution, and loads it for a problem of the same system."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .._compiler.layout import Layout
+from .._condensation.assembler import Quadrature
 from .._condensation.space import Space
 from .._io import archive as archives
 from .._io.saved_mesh import describe_mesh, load_mesh
@@ -12,7 +14,9 @@ from .._io.saved_state import describe_state, load_state
 from .._mesh.start import Start
 from .._solvers.split import Split
 from .approximation import Approximation
-from .model import Model
+from .statement import Statement
+
+_SHOWN = {None: "both", 0: "real", 1: "imaginary"}
 
 
 def save(approximation: Approximation, path: Path) -> None:
@@ -40,12 +44,14 @@ def save(approximation: Approximation, path: Path) -> None:
         header["solution"]["time"] = approximation.time
     if approximation.newton_iterations:
         header["solution"]["newton_iterations"] = approximation.newton_iterations
+    if space.layout.is_complex:
+        header["solution"]["complex"] = _SHOWN[approximation.part]
     archives.write(space.comm, path, header, arrays)
 
 
-def load(model: Model, start: Start, path: Path) -> Approximation:
+def load(statement: Statement, quadrature: Quadrature, start: Start, path: Path) -> Approximation:
     """Read what `save` wrote."""
-    archive, formulation = archives.Archive.open(start.comm, path), model.formulation
+    archive, formulation = archives.Archive.open(start.comm, path), statement.formulation
     saved, layout, kind = (
         archive.header.get("solution"),
         formulation.layout,
@@ -62,27 +68,45 @@ def load(model: Model, start: Start, path: Path) -> Approximation:
             f"{_fields(layout)}."
         )
     with archive.reading():
+        part = {name: k for k, name in _SHOWN.items()}[saved.get("complex", "real")]
+    if "complex" in saved:
+        formulation = statement.with_scalars(True, layout.has_complex_data or part != 0)
+    layout = formulation.layout
+    with archive.reading():
         pairs = list(zip(layout.fields, map(int, saved["raised"]), strict=True))
         if not all(0 <= raised <= 8 for _, raised in pairs):
             raise ValueError("a degree is out of range")
         if any(saved["raised"]):
-            layout = Layout.of([replace(f, offset=f.offset + raised) for f, raised in pairs])
-        quadrature = replace(model.quadrature, dense=bool(saved["dense_quadrature"]))
+            layout = layout.with_fields(
+                [replace(f, offset=f.offset + raised) for f, raised in pairs]
+            )
+        quadrature = replace(quadrature, dense=bool(saved["dense_quadrature"]))
         solve = int(saved["iterations"]), dict(saved["timings"])
         time = float(saved["time"]) if "time" in saved else None
-        more = time, int(saved.get("newton_iterations", 0))
+        newton_iterations = int(saved.get("newton_iterations", 0))
     space, indicators = Space.of(loaded.forest, loaded.degrees, layout), None
     if saved.get("has_indicators"):
         indicators = loaded.move(archive.run("indicators", "<f8", 1, len(loaded.stored_degrees)))
-    split = Split(load_state(archive, loaded, space))
+    stored = space
+    if layout.is_complex and "complex" not in saved:
+        stored = Space.of(loaded.forest, loaded.degrees, layout.with_scalars(False))
+    split = Split(load_state(archive, loaded, stored))
     if saved.get("has_rest"):
-        rest = load_state(archive, loaded, space, "rest_")
+        rest = load_state(archive, loaded, stored, "rest_")
         split = Split(rest, ((None, split.rest - rest),))
-    return Approximation(formulation, space, split, quadrature, {}, *solve, indicators, *more)
+    if stored is not space:
+        split = split.map(partial(space.inject, stored))
+    steady = Approximation(formulation, space, split, quadrature, {}, *solve, indicators)
+    return replace(
+        steady,
+        time=time,
+        newton_iterations=newton_iterations,
+        chosen_part=part if layout.is_complex else None,
+    )
 
 
 def _fields(layout: Layout) -> list[dict[str, Any]]:
     return [
         {"on_trace": bool(f.on_trace), "components": f.components.tolist(), "offset": int(f.offset)}
-        for f in layout.fields
+        for f in layout.with_scalars(False).fields
     ]

@@ -10,8 +10,8 @@ import ufl
 from dolfinx.mesh import MeshTags
 
 from .._base.parallel import anywhere
-from .._compiler.algebra import TRIAL, scaled, substitute
-from .._compiler.expansion import NO_ARGUMENT, Expansion, Input, Terms, add, multiply, scalar
+from .._compiler.algebra import TRIAL, substitute
+from .._compiler.expansion import Expansion, Input
 from .._compiler.integrals import (
     Domain,
     Integral,
@@ -21,8 +21,10 @@ from .._compiler.integrals import (
     group_integrands,
 )
 from .._compiler.kernel import Kernel
+from .._compiler.layout import Layout
 from .._compiler.linearization import at_state, with_trial
 from .._compiler.symbols import Expr, Known
+from .._compiler.terms import NO_ARGUMENT, Terms, add, multiply, scalar, scaled
 from .._equations.system import System
 from .._mesh.regions import Regions
 from .side_traces import SideTrace
@@ -111,7 +113,9 @@ class Changes:
                         for key, value in change.items()
                         if (key[1] is None) == (arity == 1)
                     }
-                    terms = scaled(terms, 1 if arity == 2 else -1)
+                    terms = expansion.parts.equations(
+                        scaled(terms, 1 if arity == 2 else -1), self._layout, trace.name
+                    )
                     yield from compile_terms(
                         expansion, terms, domain, arity, trace.name, group[0].order
                     )
@@ -119,17 +123,18 @@ class Changes:
     def of_goal(
         self, goal: Sequence[Summand]
     ) -> tuple[list[Integral], list[tuple[Domain, Kernel]]]:
-        """The integrals to add to a goal, and the integrands of its constant part."""
+        """The integrals to add to a goal's real part, and the integrands of what is constant."""
         integrals, constants = [], []
         for trace in self.traces:
             for summand in goal:
                 if (domain := self._overlap(summand.domain, trace)) is None:
                     continue
-                expansion, own = self._expansion(), trace.field.indices
+                expansion, own = self._expansion(), trace.field.real_indices
                 terms = expansion.total(summand.integrands)
                 change = add(
                     substitute(terms, TRIAL, own, self._seen(expansion, trace)), scaled(terms, -1)
                 )
+                change = expansion.parts.real(change, self._layout)
                 if constant := {key: change.pop(key) for key in change.keys() & {NO_ARGUMENT}}:
                     constant = (
                         multiply(constant, expansion.read("per_side")) if domain.once else constant
@@ -158,29 +163,35 @@ class Changes:
     def of_functional(
         self, summand: Summand, known: Sequence[Known]
     ) -> Iterator[tuple[Domain, Expansion, Terms]]:
-        """The parts of a goal in the symbols of a computed solution."""
+        """The terms of a goal's real part, in the symbols of a computed solution."""
         plain = self._expansion()
-        yield summand.domain, plain, plain.total(summand.integrands)
+        yield summand.domain, plain, plain.parts.real(plain.total(summand.integrands), self._layout)
         for trace in self.traces:
             if (domain := self._overlap(summand.domain, trace)) is not None:
-                expansion, plain = self._seeing(trace, known), self._expansion()
-                plain.inputs = expansion.inputs
+                expansion = self._seeing(trace, known)
+                plain = expansion.sibling()
                 seen, unseen = (e.total(summand.integrands) for e in (expansion, plain))
-                yield domain, plain, add(seen, scaled(unseen, -1))
+                yield domain, plain, plain.parts.real(add(seen, scaled(unseen, -1)), self._layout)
 
     def _seeing(self, trace: SideTrace | None, known: Sequence[Known]) -> Expansion:
         """One in which the symbol of a computed trace stands for what the cell sees."""
-        expansion, layout = self._expansion(), self.system.unknowns.layout
+        expansion, layout = self._expansion(), self._layout
         if trace is not None:
-            state = Known(self.system.mesh, np.arange(layout.num_components))
+            state = Known(
+                self.system.mesh, np.arange(layout.num_components), is_complex=layout.is_complex
+            )
             symbol, seen = known[layout.fields.index(trace.field)], self._seen(expansion, trace)
             for entry, component in enumerate(symbol.components.ravel().tolist()):
-                own = seen[trace.field.indices.index(component)]
+                own = seen[trace.field.real_indices.index(component)]
                 expansion.replaced[Input(symbol, entry)] = at_state(expansion, own, state)
         return expansion
 
+    @property
+    def _layout(self) -> Layout:
+        return self.system.unknowns.layout
+
     def _expansion(self) -> Expansion:
-        return Expansion(self.system.mesh.topology.dim, self.system.unknowns.layout)
+        return Expansion(self.system.mesh.topology.dim, self._layout)
 
     def _seen(self, expansion: Expansion, trace: SideTrace) -> list[Terms]:
         return trace.trace(
@@ -203,4 +214,4 @@ class Changes:
             sign = 1 if summand.arity == 2 else -1
             total = add(total, scaled(expansion.total(summand.integrands), sign))
         is_residual = self.system.a is None and summands[0].is_base
-        return with_trial(expansion, total, trace.field.indices) if is_residual else total
+        return with_trial(expansion, total, trace.field.real_indices) if is_residual else total

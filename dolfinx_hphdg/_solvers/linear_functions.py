@@ -64,7 +64,7 @@ def prolongation(trace: TraceMatrix) -> tuple[PETSc.Mat, Array | None]:
     csr = (offsets_of(lengths).astype(PETSc.IntType), columns.ravel(), values.ravel())
     sizes = (trace.sizes[0], (size * len(mine), None))
     matrix = PETSc.Mat().createAIJ(sizes, bsize=(1, size), csr=csr, comm=space.comm)
-    if size != space.forest.cell.dim:
+    if size != space.forest.cell.dim or space.layout.is_complex:
         return matrix, None
     return matrix, _mortar_coordinates(space).reshape(-1, size)[mine]
 

@@ -52,13 +52,18 @@ class Motions:
     @cached_property
     def rigid(self) -> Array:
         """The translations, and then for a vector the rotations, as states."""
-        dim, count = self.space.forest.cell.dim, len(self.pairs)
-        planes = list(itertools.combinations(range(dim), 2)) if count == dim else []
-        states = np.zeros((count + len(planes), self.space.size))
-        for k, pair in enumerate(self.pairs):
+        dim, count, parts = (
+            self.space.forest.cell.dim,
+            len(self.pairs),
+            1 + self.space.layout.is_complex,
+        )
+        planes = list(itertools.combinations(range(dim), 2)) if count == dim * parts else []
+        states = np.zeros((count + parts * len(planes), self.space.size))
+        for row, pair in enumerate(self.pairs):
+            part, k = divmod(row, count // parts)
             for entries, functions in (linear_functions(self.space, c) for c in pair):
-                states[k, entries] = functions[0]
-                for state, (i, j) in zip(states[count:], planes, strict=True):
+                states[row, entries] = functions[0]
+                for state, (i, j) in zip(states[count + part :: parts], planes, strict=True):
                     state[entries] = (k == i) * functions[1 + j] - (k == j) * functions[1 + i]
         return states
 

@@ -30,6 +30,13 @@ _LEAST = 1e-10  # Of the largest capacity: the weight where there is none
 _ERROR_ORDER = 4  # Added to the quadrature for an error, which is rougher than what it is of
 
 
+def _in_real_numbers(matrix: Expr) -> Expr:
+    """What a complex matrix does to real parts followed by imaginary ones."""
+    real, imaginary, own = ufl.real(matrix), ufl.imag(matrix), range(matrix.ufl_shape[0])
+    blocks = [[real, -imaginary], [imaginary, real]]
+    return ufl.as_matrix([[b[i, j] for b in row for j in own] for row in blocks for i in own])
+
+
 class Projection:
     """Takes the initial data, or the fields of all tracks, to a forest. All is collective.
 
@@ -49,10 +56,15 @@ class Projection:
         floors = [ufl.conditional(ufl.gt(ufl.real(s), 0), _LEAST * s, 1) for s in sizes]
         rows = [[floor if i == j else 0 for i in range(count)] for j, floor in enumerate(floors)]
         self._weight = capacity + ufl.as_matrix(rows)
+        if field.is_complex:
+            values, count = [part(v) for part in (ufl.real, ufl.imag) for v in values], 2 * count
+            self._weight = _in_real_numbers(self._weight)
         self._masses = self._compile(ufl.TrialFunction(self._arguments(count)), 2, "the capacity")
         self._initial = self._compile(ufl.as_vector(values), 1, name)
         error = Known(mesh, np.arange(count)) - ufl.as_vector(values)
-        self._error = compile_values(mesh.topology.dim, [ufl.inner(error, error)], name)
+        self._error = compile_values(
+            mesh.topology.dim, [ufl.inner(error, error)], name, transient.layout
+        )
         self._symbol: Carried | None = None
 
     @property
@@ -88,7 +100,9 @@ class Projection:
         return ufl.FunctionSpace(self._mesh.ufl_domain(), element)
 
     def _layout(self, count: int) -> Layout:
-        return Layout.of([Field(False, np.arange(count), self._transient.field.offset)])
+        return self._transient.layout.with_fields(
+            [Field(False, np.arange(count), self._transient.field.offset)]
+        )
 
     def _compile(self, value: Expr, arity: int, name: str) -> list[Integral]:
         (count,), (size, _) = value.ufl_shape, self._weight.ufl_shape

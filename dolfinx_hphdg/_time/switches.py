@@ -11,7 +11,7 @@ from .._base.arrays import EPSILON, TINY, Array
 from .._base.parallel import all_reduce
 from .._compiler.intervals import Bounds
 from .._compiler.kernel import Kernel
-from .._compiler.symbols import UNIFORM, real_array
+from .._compiler.symbols import UNIFORM, with_imaginary
 from .track import margin
 
 _SAMPLES = 256  # Over the whole run
@@ -49,7 +49,7 @@ class Switches:
                 if source is self._time:
                     linear[variable] = np.array([0.0, 1.0])
                 elif isinstance(source, UNIFORM[0]):
-                    value = real_array(source.value, "a Constant").ravel()[component]
+                    value = with_imaginary(np.ravel(source.value), True, kernel.name)[component]
                     linear[variable] = np.array([value, 0.0])
             if len((bounds := Bounds(kernel.outputs, linear, 1)).steep):
                 self._bounds.append(bounds)

@@ -30,7 +30,7 @@ class Transient:
         steady: The problem's own formulation.
         model: That of a stage. The last integral of its bilinear form is the added one.
         capacity: A scalar, or a matrix over u's components.
-        layout: That of u alone, as a vector.
+        layout: That of u alone, as a real vector.
         moving: The sources that may change with the time.
     """
 
@@ -68,9 +68,7 @@ class Transient:
             assumptions += [Assumption("The capacity must be symmetric", not_symmetric, [capacity])]
         a, L = compile_integral(steady.dim, steady.layout, added, Domain(False), 2, name), []
         if steady.residual or unknowns_in(capacity):
-            past = [
-                ufl.inner(shift * capacity * Known(system.mesh, field.components, is_past=True), v)
-            ]
+            past = [ufl.inner(shift * capacity * Known.of(system.mesh, field, is_past=True), v)]
             L = compile_integral(steady.dim, steady.layout, past, Domain(False), 1, name)
         staged = replace(
             steady,
@@ -78,13 +76,15 @@ class Transient:
             L=steady.L + L,
             checks=[check for check in steady.checks if not check.assumption.is_steady]
             + [
-                Check(Domain(False), a, compile_values(steady.dim, a.operands, name))
+                Check(Domain(False), a, compile_values(steady.dim, a.operands, name, steady.layout))
                 for a in assumptions
             ],
         )
         sources = set().union(*(kernel.sources for kernel in staged.kernels))
         moving = {s for s in sources if s is time or isinstance(s, Sampled)}
-        layout = Layout.of([replace(field, components=np.arange(len(field.indices)))])
+        layout = steady.layout.with_fields(
+            [replace(field, components=np.arange(len(field.indices)), is_complex=False)]
+        )
         stages = replace(model, formulation=staged, solves=_SOLVES)
         return Transient(steady, stages, capacity, layout, time, shift, moving)
 

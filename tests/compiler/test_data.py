@@ -126,7 +126,7 @@ def test_a_damaged_cache_file_is_compiled_again(monkeypatch, tmp_path):
     monkeypatch.setattr(jit.dolfinx.jit, "get_options", lambda: {"cache_dir": tmp_path})
     monkeypatch.setattr(jit, "_loaded", {})
     x = ufl.SpatialCoordinate(unit("interval", 1))[0]
-    kernel = compile_values(1, [ufl.sin(x) * 1.2345], "a test")
+    kernel = compile_values(1, [ufl.sin(x) * 1.2345], "a test", None)
     (tmp_path / "hphdg").mkdir()
     (tmp_path / "hphdg" / f"{kernel._key}.so").write_bytes(b"cut off")
     (tmp_path / "hphdg" / f"{kernel._key}.lock").touch()

@@ -112,9 +112,9 @@ def test_conservation(cell, fields):
     formulation = unwrap(problem).formulation
     known = dict(zip(formulation.system.unknowns.trials, formulation.known, strict=True))
     known[problem.system.u_hat] = formulation.value("u_hat")
-    flux = compile_values(dim, [ufl.replace(problem.system.flux, known)], "the flux")
+    flux = compile_values(dim, [ufl.replace(problem.system.flux, known)], "the flux", None)
     assembler, skeleton = unwrap(solution).assembler(), unwrap(solution).space.skeleton
     outflow = assembler.integrals(Domain(True), flux)
-    produced = assembler.integrals(Domain(False), compile_values(dim, [source], "the source"))
+    produced = assembler.integrals(Domain(False), compile_values(dim, [source], "the source", None))
     assert skeleton.sum_by_cell(outflow) == pytest.approx(produced, abs=1e-12)
     assert skeleton.across(outflow)[skeleton.mortar_rank >= 0] == pytest.approx(0, abs=1e-11)

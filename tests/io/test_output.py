@@ -121,7 +121,7 @@ def test_every_degree_has_vtks_node_order_and_orientation(cell, folder):
             degrees=np.full(forest.num_cells, degree),
         )
         field = replace(field, coefficients=field.widened(forest.cell.num_modes(degree)))
-        vtk.write(folder / "u.vtu", forest, {"u": field}, {}, None)
+        vtk.write(folder / "u.vtu", forest, {"u": field}, {}, None, None)
         grid = read(folder / "u.vtu")
         for own in map(grid.GetCell, range(grid.GetNumberOfCells())):
             x = np.array(own.GetPoints().GetData())[:, :dim]

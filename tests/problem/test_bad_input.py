@@ -68,7 +68,6 @@ CASES = {
     "one square matrix for each": lambda m: hdg.OneField(m, [np.eye(2)] * 3),
     "num_sigma": lambda m: hdg.TwoField(m, [np.eye(2)] * 2, 1, num_sigma=2),
     "Expected numbers for the source": lambda m: diffusion(m, 1, "one"),
-    "the source is complex": lambda m: diffusion(m, 1, 1j),
     "the source is NaN or infinite": lambda m: diffusion(m, 1, np.nan),
     r"the source is NaN or infinite at \(0.9": lambda m: solve(diffusion(m, 1, in_corner(np.inf))),
     "Dirichlet value is NaN": lambda m: solve(diffusion(m), hdg.Dirichlet(in_corner(np.nan))),
@@ -145,9 +144,6 @@ CASES = {
     "Points need the shape": lambda m: solve(diffusion(m)).eval(np.zeros((2, 5))),
     "no field 'sigma'": lambda m: solve(advection(m, (1, 0)), hdg.Inflow(0)).sigma,
     "only for two-field": lambda m: solve(advection(m, (1, 0)), hdg.Inflow(0)).postprocess(),
-    "multiplies an unknown": lambda m: goal(m, lambda s, p: s.u * s.u_hat * p.ds),
-    "inside a nonlinear": lambda m: goal(m, lambda s, p: ufl.sin(s.u) * p.dx),
-    "the goal is not linear": lambda m: goal(m, lambda s, p: (s.u + 1) * p.dx),
     "has a trace field": lambda m: goal(m, lambda s, p: s.u_hat * p.dx),
     "symbols of another system": lambda m: goal(
         m, lambda s, p: convection_diffusion(m, (1, 0)).u * p.dx

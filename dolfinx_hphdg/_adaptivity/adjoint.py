@@ -1,0 +1,78 @@
+"""What each cell adds to the error of a real goal, by the adjoint-weighted residual."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._problem.approximation import Approximation
+from .._problem.discretization import Discretization
+from .._problem.goals import RealGoal
+from .._solvers.split import Split
+
+
+@dataclass(frozen=True, eq=False)
+class Adjoint:
+    """For a solution and the enriched one. The first use of a property is collective.
+
+    Attributes:
+        fine, injected: See `Enrichment`.
+        load: The goal's, in the enriched space.
+        goal: The user's, if the load comes from one.
+    """
+
+    current: Approximation
+    enriched: Approximation
+    fine: Discretization
+    injected: Split
+    load: Array
+    goal: RealGoal | None
+
+    @cached_property
+    def solution(self) -> Approximation:
+        """That of the adjoint problem."""
+        zero, fine = np.zeros(len(self.load)), self.fine
+        return replace(self.enriched, split=fine.operator.solve(self.load, zero, fine.clock, True))
+
+    def contributions(self, change: Array, residual: Array) -> Array:
+        """What each cell adds to J(enriched) − J(current), with its sign."""
+        products = self.solution.state * residual + self.load * change
+        return self.fine.space.sum_by_cell(products) + self.quadrature
+
+    @cached_property
+    def quadrature(self) -> Array:
+        """What the enriched space's quadrature alone adds to the goal, by cell.
+
+        A flux's stabilisation stays that of the current degrees, as in the residual.
+        """
+        space = self.fine.space
+        if self.goal is None:
+            return np.zeros(space.forest.num_cells)
+        load, constants = self.load, self._constants
+        if any(integral.has_degree for integral in self.goal.integrals):
+            assembler = self.fine.assembler_with(self.current.space.degrees)
+            load, constants = self.goal.load(assembler), self.goal.constants(assembler)
+        own, own_constants = self._current_goal
+        # Two products, since each must see the terms that cancel on a level.
+        finer, coarser = (self.injected.product(x, space.sum_by_cell) for x in (load, own))
+        return finer - coarser + constants - own_constants
+
+    @cached_property
+    def _current_goal(self) -> tuple[Array, Array]:
+        assert self.goal is not None
+        assembler = self.current.assembler()
+        load = self.fine.space.inject(self.current.space, self.goal.load(assembler))
+        return load, self.goal.constants(assembler)
+
+    @cached_property
+    def _constants(self) -> Array:
+        assert self.goal is not None
+        return self.goal.constants(self.fine.assembler)
+
+    def goal_values(self) -> Array:
+        """Those of the current and of the enriched solution."""
+        total, (load, constants) = self.fine.space.total, self._current_goal
+        current = self.injected.product(load, total) + total(constants)
+        enriched = self.enriched.split.product(self.load, total) + total(self._constants)
+        return np.array([current, enriched])

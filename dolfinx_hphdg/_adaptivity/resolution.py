@@ -1,0 +1,53 @@
+"""The cells and degrees without which a mesh cannot carry waves, and no estimate means anything."""
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.parallel import anywhere
+from .._condensation.space import Space
+from .._mesh.forest import Forest
+from .._mesh.grading import Grading
+from .._mesh.refinement import is_conforming
+from .._problem.formulation import Formulation
+from .._problem.wavelengths import wavenumbers
+from .limits import Limits
+from .plan import Plan
+
+_TO_SPARE = 2  # Degrees beyond the least, in which the modes show how they decay
+_FIRST_DEGREE = {1: 9, 2: 9, 3: 4}  # By dimension, the highest to start with
+
+
+def least_degrees(formulation: Formulation, forest: Forest, degrees: Array) -> Array:
+    """The phase error falls only from 2p + 1 = kh + (kh)^(1/3) on. Collective."""
+    if not formulation.has_waves:
+        return 0 * degrees
+    phases = wavenumbers(formulation, forest, degrees) * forest.geometry.diameters
+    return np.ceil(np.minimum(phases + np.cbrt(phases) - 1, 1e6) / 2).astype(degrees.dtype)
+
+
+def resolving(
+    formulation: Formulation,
+    forest: Forest,
+    degrees: Array,
+    limits: Limits,
+    refinement: str,
+    may_raise: bool,
+) -> tuple[Forest, Array]:
+    """Split until the waves are resolved, or as far as the limits allow. Collective."""
+    if not formulation.has_waves:
+        return forest, degrees
+    highest, found = (
+        min(_FIRST_DEGREE[forest.cell.dim], limits.degree) * may_raise,
+        (forest, degrees),
+    )
+    while True:
+        least, most = least_degrees(formulation, forest, degrees), np.maximum(degrees, highest)
+        wanted = least + np.minimum(_TO_SPARE, most // 3) * (least > 0)
+        chosen = np.clip(wanted, degrees, most).astype(degrees.dtype)
+        if Space.of(forest, chosen, formulation.layout).num_dofs > limits.dofs:
+            return found
+        found = forest, chosen
+        if not anywhere(forest.comm, wanted > most):
+            return found
+        plan = Plan(Grading.of_splits(forest, wanted > most), degrees)
+        forest, degrees, _ = plan.carry_out(forest, is_conforming(forest, refinement))

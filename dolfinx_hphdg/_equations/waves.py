@@ -1,0 +1,162 @@
+"""Time-harmonic waves: their local wavenumber, and the layers that absorb them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from .._base.arrays import Array
+from .._base.errors import point_text
+from .._base.parallel import all_reduce, collective, largest
+from .._compiler.symbols import Damping, DomainLength, Expr, Largest, Number, modulus
+from .._mesh.forest import Forest
+from .._mesh.start import Start
+from .data import as_coefficient
+
+_NEPERS = 16  # By which a wave falls on its way straight through a layer
+_POWER = 2  # Of the depth, in the absorption
+_LENGTHENED = 0.5  # The real stretch over the imaginary one. It damps evanescent waves.
+_THINNEST = 0.25  # Of the layer's thickness, anywhere along its outer boundary
+_FACING = 0.5  # The cosine between a facet's normal and the way out of the box, behind a layer
+_ON_THE_BOX = 1e-9  # Of the domain
+
+
+@dataclass(frozen=True, eq=False)
+class Waves:
+    """What oscillates in a steady system.
+
+    Attributes:
+        number: The local wavenumber. It is zero where a field decays faster than it oscillates.
+        inertia: The size of the coefficient of u, which a resonance is a relative change of.
+        are_expected: Whether real data get the stabilisation for waves too.
+    """
+
+    number: Expr
+    inertia: Expr
+    are_expected: bool
+
+    @staticmethod
+    def of(reaction: Expr, compliance: Expr, are_expected: bool) -> "Waves | None":
+        """Those of a second-order equation. Both are scalars or matrices."""
+        if isinstance(reaction, ufl.classes.Zero):
+            return None
+        squares = [ufl.real(-entry) for entry in _diagonal(reaction * compliance)]
+        inertia = reduce(ufl.max_value, map(modulus, _diagonal(reaction)))
+        return Waves(ufl.sqrt(reduce(ufl.max_value, squares, 0)), inertia, are_expected)
+
+    def impedance(self, mesh: Mesh, stiffness: Expr) -> Expr:
+        """The part of T with which a cell radiates, so that it cannot resonate."""
+        return Damping(mesh) * (modulus(stiffness) * self.number)
+
+
+def _diagonal(value: Expr) -> list[Expr]:
+    return [value[k, k] for k in range(value.ufl_shape[0])] if value.ufl_shape else [value]
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """The derivative of each complex coordinate, or none at all without a layer."""
+
+    factors: Sequence[Expr]
+
+    @staticmethod
+    def of(mesh: Mesh, pml: Any, square: Expr) -> "Stretch":
+        """Outside a user's box. `square` is ± that of the wavenumber, a scalar or a matrix."""
+        if pml is None:
+            return Stretch([])
+        forest = Forest.of_start(Start.of(mesh))
+        box = _checked_box(forest, pml)
+        widths = _widths(forest, box)
+        least, x = _least_depth(forest, box, widths), ufl.SpatialCoordinate(mesh)
+        profiles = [ufl.zero()] * len(x)
+        for side, axis in np.argwhere(widths > 0).tolist():
+            width = Number(mesh, (2 * side - 1) * widths[side, axis] * least)
+            depth = ufl.max_value(ufl.real((x[axis] - Number(mesh, box[side, axis])) / width), 0)
+            profiles[axis] += depth**_POWER / modulus(width)
+        # One wavenumber serves the whole layer, or the stretch would not be one of coordinates.
+        size = ufl.sqrt(reduce(ufl.min_value, map(modulus, _diagonal(square))))
+        size += 1e-6 / DomainLength(mesh)
+        longest = Largest(mesh, ufl.conditional(ufl.gt(ufl.real(sum(profiles)), 0), 1 / size, 0))
+        length = ufl.max_value(ufl.real(longest), ufl.real(1 / Largest(mesh, size)))
+        strength = _NEPERS * (_POWER + 1) * length
+        factors = [1 + (_LENGTHENED + 1j) * (strength * profile) for profile in profiles]
+        return Stretch([as_coefficient(mesh, factor, "the layer") for factor in factors])
+
+    def density(self, value: Expr) -> Expr:
+        """A value per unit volume."""
+        return reduce(lambda product, factor: factor * product, self.factors, value)
+
+    def flux(self, vector: Expr) -> Expr:
+        """A vector per unit area."""
+        if not self.factors:
+            return vector
+        return ufl.as_vector([self._across(k) * entry for k, entry in enumerate(vector)])
+
+    def material(self, value: Expr) -> Expr:
+        """A scalar or a matrix that turns a gradient into a flux."""
+        if not self.factors:
+            return value
+        matrix = value if value.ufl_shape else value * ufl.Identity(len(self.factors))
+        rows = range(len(self.factors))
+        return ufl.as_matrix(
+            [[matrix[i, j] * (self._across(i) / self.factors[j]) for j in rows] for i in rows]
+        )
+
+    def _across(self, axis: int) -> Expr:
+        return Stretch([f for k, f in enumerate(self.factors) if k != axis]).density(ufl.as_ufl(1))
+
+
+def _checked_box(forest: Forest, pml: Any) -> Array:
+    dim = forest.cell.dim
+    try:
+        box = np.array(pml, dtype=np.float64).reshape(2, -1)
+    except (TypeError, ValueError):
+        box = np.empty((2, 0))
+    if box.shape[1] not in (dim, 3) or len(pml) != 2 or not np.all(box[0, :dim] < box[1, :dim]):
+        raise ValueError(
+            f"pml must be the lower and the upper corner of a box, with {dim} coordinate(s) each, "
+            f"not {pml!r}."
+        )
+    return box[:, :dim]
+
+
+def _widths(forest: Forest, box: Array) -> Array:
+    """How far the mesh reaches beyond the box, as [lower, upper][axis]."""
+    x = forest.geometry.nodes.reshape(-1, forest.cell.dim)
+    reach = all_reduce(
+        forest.comm, [(-x).max(0, initial=-np.inf), x.max(0, initial=-np.inf)], MPI.MAX
+    )
+    widths = reach - box * [[-1], [1]]
+    if np.any(reach[::-1] + box * [[-1], [1]] <= 0):
+        raise ValueError(f"The box of pml, {box.tolist()}, holds no part of the mesh.")
+    widths[widths < _ON_THE_BOX * forest.start.length] = 0
+    if not widths.any():
+        raise ValueError(
+            f"No part of the mesh lies outside the box of pml, {box.tolist()}, so nothing absorbs. "
+            "Give the corners of the region without the layer."
+        )
+    return widths
+
+
+def _least_depth(forest: Forest, box: Array, widths: Array) -> float:
+    """The part of those widths that the layer has everywhere, as within a round boundary."""
+    sides = np.flatnonzero(forest.skeleton.on_boundary)
+    mapped = forest.points(True, sides, np.full(len(sides), 2)).map("x", "normal")
+    x, normal = mapped["x"].T, mapped["normal"].T
+    beyond = np.array([box[0] - x, x - box[1]]).clip(0) * (widths > 0)[:, None]
+    way = beyond[1] - beyond[0]
+    is_behind = np.sum(way * normal, axis=1) > _FACING * np.linalg.norm(way, axis=1)
+    depths = (beyond / np.where(widths > 0, widths, 1)[:, None]).max(axis=(0, 2))[is_behind]
+    with collective(forest.comm):
+        for point in x[is_behind][depths < _THINNEST][:1]:
+            raise ValueError(
+                f"The absorbing layer is too thin at {point_text(point)}: less than a quarter of "
+                "what it is elsewhere. Make the box of pml smaller, or the mesh larger."
+            )
+    return 1 - largest(forest.comm, 1 - depths)
