@@ -11,6 +11,7 @@ import resource
 # For the races to an accuracy: the L2 error of u, but on the Fichera corner that of its integral
 TOLERANCES = {"lshape": 1e-8, "front": 1e-6, "layer": 1e-4, "edge": 1e-5, "fichera": 4e-5}
 FICHERA = 0.3979689  # To about 2e-7
+WAVENUMBER, ANGLE = 100, 0.3  # Of the plane wave
 
 
 def arguments(**more):

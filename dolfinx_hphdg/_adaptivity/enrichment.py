@@ -15,8 +15,8 @@ from .._mesh.forest import Forest
 from .._problem.approximation import Approximation
 from .._problem.discretization import Discretization
 from .._problem.goals import Goal
+from .._problem.kinds import discretize
 from .._problem.model import Model
-from .._problem.nonlinear import discretize
 from .._solvers.split import Split
 from .adjoint import Adjoint
 from .layers import layer_errors

@@ -19,9 +19,9 @@ from .._mesh.refinement import is_conforming
 from .._problem.approximation import Approximation
 from .._problem.goals import Goal
 from .._problem.guesses import carried
+from .._problem.kinds import discretize
 from .._problem.model import Model
-from .._problem.nonlinear import NewtonError, discretize
-from .._problem.resonance import check_resonance, naming_resonance
+from .._problem.nonlinear import NewtonError
 from .._solvers.checked_ksp import SingularError
 from .enrichment import Enrichment
 from .estimate import Estimate, guess_of
@@ -99,7 +99,7 @@ class Loop:
         self._dense, self._start = False, time.perf_counter()
         following: Next | str = Next(degrees, Trend.unknown(forest), forest.lineage)
         try:
-            with deferred_interrupt() as self._interrupted, naming_resonance(formulation):
+            with deferred_interrupt() as self._interrupted:
                 while not isinstance(following, str):
                     following = self._cycle(following)
         except KeyboardInterrupt:
@@ -227,7 +227,7 @@ class Loop:
         model = replace(self.model, quadrature=quadrature, tolerance=_CORRECTED * self._is_default)
         enrichment = Enrichment.of(model, current, self.goal)
         self._noted(enrichment.enriched)
-        check_resonance(enrichment.fine)
+        enrichment.fine.check_uniqueness()
 
         def suffices(survey: Survey) -> bool:
             estimate = self._is_default and self._estimator.estimate(enrichment, survey)

@@ -22,6 +22,10 @@ _COSTLY = {
 }  # Above this degree a split is cheaper, unless the decay is `_FAST`.
 _SHORTFALL = 1.15  # Decay tends to slow down with the degree.
 _FAST = 0.3
+_WORTH_A_TRY = (
+    1.25  # The degrees that a wave seems to need, over those left. A split costs far more.
+)
+_AHEAD = 3.5  # Degrees, from the middle of those fitted to the middle of those to come
 _JUMP_LIKE = 0.6  # The decay above which a cell in a flow loses a degree as it is split
 _LEADING = 0.4  # The squared change along an edge, over the cell's largest, to cut it for
 _STRETCHED = 12  # The aspect ratio from which longest-edge bisection would undo a direction
@@ -56,10 +60,13 @@ def _h_or_p(needs: Needs, is_plain: Array, most: int, max_degree: int) -> tuple[
         np.clip(needs.roughness, _FASTEST, _JUMP_LIKE),
         np.maximum(max_degree - degrees, 0),
     )
-    by_degree = _SHORTFALL * needs.excess / -np.log2(decay)
+    is_wave, fitted = survey.is_wave[:, None], survey.tails.u.degrees[:, None] - 1
+    decay = np.where(is_wave, decay * np.maximum(fitted, 1) / (fitted + _AHEAD), decay)
+    by_degree = np.where(is_wave, 1, _SHORTFALL) * needs.excess / -np.log2(decay)
     costly = _COSTLY.get(survey.trend.forest.cell.name, max_degree)
     is_costly = (decay > _FAST) & (by_degree > np.maximum(costly - degrees, 0)[:, None])
-    split = np.where(needs.is_rough, is_plain[:, None], is_costly | (by_degree > room[:, None]))
+    is_far = by_degree > room[:, None] * np.where(is_wave, _WORTH_A_TRY, 1)
+    split = np.where(needs.is_rough, is_plain[:, None], is_costly | is_far)
     # A split brings a pole no closer, so the children's modes decay faster.
     faster = np.maximum(decay**2, decay / 2)
     after_split = (needs.excess - (degrees[:, None] + 1) * np.log2(decay / faster)) / -np.log2(
@@ -69,7 +76,9 @@ def _h_or_p(needs: Needs, is_plain: Array, most: int, max_degree: int) -> tuple[
     steps = np.where(
         split | needs.is_rough, np.floor(after_split) * is_resolved, np.ceil(by_degree)
     )
-    steps = np.clip(steps.max(axis=1), 0, np.minimum(room, most)).astype(np.int32)
+    steps = np.clip(steps.max(axis=1), 0, np.minimum(room, most * (1 + survey.is_wave))).astype(
+        np.int32
+    )
 
     # A high degree is wasted on a discontinuity, and where there is error to spare.
     has_jump = (split & needs.is_rough & (needs.roughness > _JUMP_LIKE)).any(axis=1)

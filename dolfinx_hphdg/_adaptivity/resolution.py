@@ -9,7 +9,7 @@ from .._mesh.forest import Forest
 from .._mesh.grading import Grading
 from .._mesh.refinement import is_conforming
 from .._problem.formulation import Formulation
-from .._problem.wavelengths import wavenumbers
+from .._problem.wavelengths import phases
 from .limits import Limits
 from .plan import Plan
 
@@ -21,8 +21,8 @@ def least_degrees(formulation: Formulation, forest: Forest, degrees: Array) -> A
     """The phase error falls only from 2p + 1 = kh + (kh)^(1/3) on. Collective."""
     if not formulation.has_waves:
         return 0 * degrees
-    phases = wavenumbers(formulation, forest, degrees) * forest.geometry.diameters
-    return np.ceil(np.minimum(phases + np.cbrt(phases) - 1, 1e6) / 2).astype(degrees.dtype)
+    kh = phases(formulation, forest, degrees)
+    return np.ceil(np.minimum(kh + np.cbrt(kh) - 1, 1e6) / 2).astype(degrees.dtype)
 
 
 def resolving(

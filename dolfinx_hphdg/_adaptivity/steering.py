@@ -41,6 +41,7 @@ class _Pace(NamedTuple):
 
 
 _RESOLVED = _Pace(0.002, 0.6, 0.7)
+_WAVES = _Pace(1e-4, 0.6, 0.7)
 # Errors from unresolved data show in smooth cells too, and would have those refined for nothing.
 _UNRESOLVED = _Pace(0.05, 0.6, 0.7)
 # At a discontinuity, a tenth less error takes a quarter more unknowns.
@@ -51,8 +52,10 @@ def _pace(survey: Survey) -> _Pace:
     tails, shares = survey.tails, survey.shares
     is_unresolved = np.any((tails.roughness > ROUGH) & (tails.foci == 0), axis=1)
     has_jump = survey.is_smeared & (survey.approximation.space.degrees < 4)
-    sums = [shares @ has_jump, shares @ is_unresolved, shares.sum() / 2]
-    smeared, unresolved, half = all_reduce(survey.trend.forest.comm, sums)
+    sums = [shares @ has_jump, shares @ is_unresolved, shares @ survey.is_wave, shares.sum() / 2]
+    smeared, unresolved, waves, half = all_reduce(survey.trend.forest.comm, sums)
+    if waves > half:
+        return _WAVES
     return _SMEARED if smeared > half else _UNRESOLVED if unresolved > half else _RESOLVED
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from .._base.arrays import TINY, Array
 from .._base.parallel import all_reduce, largest
 from .._mesh.grading import bordering
 from .._problem.approximation import Approximation
+from .._problem.wavelengths import phases
 from .._reference.entities import entities
 from .enrichment import Enrichment
 from .layers import layer_errors, layer_ratios
@@ -19,6 +21,7 @@ _HIDDEN = 4.0  # How much a layer's squared error must exceed that of its cell's
 _SMEARING = 1.5  # A flow's smearing falls slower with the degree than first order; from trials
 _DOWNSTREAM = 10  # What a cell that smears does downstream, over its own squared error
 _CHANCE, _CHANCE_IN_FEW, _MANY = 4, 40, 6  # Standard deviations, and the cells that average out
+_LIKE_A_WAVE = 1.2  # Its modes fall by kh / 4p a degree, and this is the margin.
 _PLAIN = 0.3  # The roughness below which a higher degree surely halves the error
 _STRONGEST = 0.08  # The α to allow for where none has been seen. Kellogg's is 0.1.
 _WEAKEST = 0.5  # A higher α is not relied on.
@@ -111,6 +114,18 @@ class Survey:
     def is_transported(self) -> Array:
         """The cells that are too wide for diffusion to matter."""
         return _is_transported(self.approximation, self.ratios)
+
+    @cached_property
+    def is_wave(self) -> Array:
+        """The cells whose modes decay no slower than a plane wave's, and so will ever faster."""
+        formulation, degrees = self.approximation.formulation, self.tails.u.degrees
+        if not formulation.has_waves:
+            return np.zeros(len(degrees), dtype=bool)
+        kh = phases(formulation, self.approximation.forest, degrees)
+        is_fast = (
+            4 * np.maximum(degrees - 1, 1) * self.tails.roughness.max(axis=1) < _LIKE_A_WAVE * kh
+        )
+        return is_fast & ~self.tails.foci.any(axis=1)
 
     @property
     def is_smeared(self) -> Array:

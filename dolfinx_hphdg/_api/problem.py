@@ -27,9 +27,8 @@ from .._problem import storage
 from .._problem.boundary import seams_of
 from .._problem.formulation import Formulation
 from .._problem.guesses import Guess
+from .._problem.kinds import discretize
 from .._problem.model import Model
-from .._problem.nonlinear import discretize
-from .._problem.resonance import check_resonance, naming_resonance
 from .._problem.statement import Statement
 from .._solvers.operator import Operator
 from .._solvers.trace_solver import Settings
@@ -184,11 +183,10 @@ class Problem(Wrapper[Model]):
             same = earlier.space.forest is forest and np.array_equal(earlier.space.degrees, degrees)
             earlier = None if anywhere(forest.comm, not same) else earlier
         discretization = discretize(model, forest, degrees, earlier)
-        with naming_resonance(model.formulation):
-            solution = wrap(Solution, discretization.solve())
+        solution = wrap(Solution, discretization.solve())
         if discretization.operator is not earlier:
-            check_resonance(discretization)
-        self._operator = None if model.formulation.residual else discretization.operator
+            discretization.check_uniqueness()
+        self._operator = discretization.reusable
         return solution
 
     def _model(self, formulation: Formulation) -> Model:

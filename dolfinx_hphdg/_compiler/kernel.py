@@ -20,6 +20,7 @@ from .symbols import (
     UNIFORM,
     Carried,
     Expr,
+    Gentle,
     Known,
     Largest,
     Pointwise,
@@ -153,6 +154,8 @@ def _degree(source: Any) -> float:
         return source == "inside"
     if isinstance(source, fem.Function):
         return polynomial_degree(source)
+    if isinstance(source, Gentle):
+        return 0
     is_unknown = isinstance(source, Pointwise | Sampled | Carried)
     return np.inf if is_unknown else isinstance(source, uc.SpatialCoordinate)
 

@@ -195,6 +195,10 @@ class Pointwise(Symbol):
         self.function, self.operands = function, operands
 
 
+class Gentle(Pointwise):
+    """One that is known to have no narrow features."""
+
+
 class TwoSided(Symbol):
     """One value for each side, from an expression on both sides of its mortar; 0 on the boundary.
 

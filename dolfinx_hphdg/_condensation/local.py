@@ -93,7 +93,11 @@ class LocalOperator:
         if for_long:
             self._keep(np.arange(len(counts)))
         # Stored products make a plain cell faster than fresh memory comes.
-        elif is_little or not (self.is_plain and self._members["can_fold"]):
+        elif (
+            is_little
+            or self.space.layout.is_complex
+            or not (self.is_plain and self._members["can_fold"])
+        ):
             least = _WORTH_KEEPING_LITTLE if is_little else _WORTH_KEEPING
             self._keep(np.flatnonzero(counts >= least))
 

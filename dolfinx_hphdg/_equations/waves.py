@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 from mpi4py import MPI
@@ -14,13 +14,13 @@ from dolfinx.mesh import Mesh
 from .._base.arrays import Array
 from .._base.errors import point_text
 from .._base.parallel import all_reduce, collective, largest
-from .._compiler.symbols import Damping, DomainLength, Expr, Largest, Number, modulus
+from .._compiler.symbols import Damping, DomainLength, Expr, Gentle, Inside, Largest, modulus
 from .._mesh.forest import Forest
 from .._mesh.start import Start
-from .data import as_coefficient
 
-_NEPERS = 16  # By which a wave falls on its way straight through a layer
-_POWER = 2  # Of the depth, in the absorption
+# A wave that goes straight in has fallen by e^(−Σ c ξ^m) at the depth ξ ≤ 1, for these (c, m). The
+# second term is for those that graze the layer, and still reach its far part.
+_PROFILE = (14, 3), (50, 9)
 _LENGTHENED = 0.5  # The real stretch over the imaginary one. It damps evanescent waves.
 _THINNEST = 0.25  # Of the layer's thickness, anywhere along its outer boundary
 _FACING = 0.5  # The cosine between a facet's normal and the way out of the box, behind a layer
@@ -73,20 +73,17 @@ class Stretch:
         forest = Forest.of_start(Start.of(mesh))
         box = _checked_box(forest, pml)
         widths = _widths(forest, box)
-        least, x = _least_depth(forest, box, widths), ufl.SpatialCoordinate(mesh)
-        profiles = [ufl.zero()] * len(x)
-        for side, axis in np.argwhere(widths > 0).tolist():
-            width = Number(mesh, (2 * side - 1) * widths[side, axis] * least)
-            depth = ufl.max_value(ufl.real((x[axis] - Number(mesh, box[side, axis])) / width), 0)
-            profiles[axis] += depth**_POWER / modulus(width)
+        box, widths = _between_cells(forest, box, widths)
+        thinnest = widths * _least_depth(forest, box, widths)
+        profiles = Gentle(
+            mesh, partial(_profiles, box, thinnest), [Inside(mesh)], (forest.cell.dim,)
+        )
         # One wavenumber serves the whole layer, or the stretch would not be one of coordinates.
         size = ufl.sqrt(reduce(ufl.min_value, map(modulus, _diagonal(square))))
         size += 1e-6 / DomainLength(mesh)
         longest = Largest(mesh, ufl.conditional(ufl.gt(ufl.real(sum(profiles)), 0), 1 / size, 0))
         length = ufl.max_value(ufl.real(longest), ufl.real(1 / Largest(mesh, size)))
-        strength = _NEPERS * (_POWER + 1) * length
-        factors = [1 + (_LENGTHENED + 1j) * (strength * profile) for profile in profiles]
-        return Stretch([as_coefficient(mesh, factor, "the layer") for factor in factors])
+        return Stretch([1 + (_LENGTHENED + 1j) * (length * profile) for profile in profiles])
 
     def density(self, value: Expr) -> Expr:
         """A value per unit volume."""
@@ -110,6 +107,18 @@ class Stretch:
 
     def _across(self, axis: int) -> Expr:
         return Stretch([f for k, f in enumerate(self.factors) if k != axis]).density(ufl.as_ufl(1))
+
+
+def _depths(box: Array, widths: Array, x: Array) -> Array:
+    """How far points lie beyond the box, over the widths, as [lower, upper][point][axis]."""
+    beyond = np.array([box[0] - x, x - box[1]]).clip(0)
+    return beyond / np.where(widths > 0, widths, np.inf)[:, None]
+
+
+def _profiles(box: Array, widths: Array, starts: Array, x: Array) -> Array:
+    depths = _depths(box, widths, x).clip(max=1)
+    slopes = sum(c * m * depths ** (m - 1) for c, m in _PROFILE)
+    return np.sum(slopes / np.where(widths > 0, widths, 1)[:, None], axis=0)
 
 
 def _checked_box(forest: Forest, pml: Any) -> Array:
@@ -144,15 +153,29 @@ def _widths(forest: Forest, box: Array) -> Array:
     return widths
 
 
+def _between_cells(forest: Forest, box: Array, widths: Array) -> tuple[Array, Array]:
+    """Move each side out to a near plane that cuts no cell, since a kink in one is costly."""
+    x, signs = forest.geometry.nodes, np.array([[-1], [1]])
+    outward = signs * x[:, :, None] - np.where(widths > 0, signs * box, np.inf)
+    low, high, moved = outward.min(axis=1), outward.max(axis=1), np.zeros(box.shape)
+    while True:
+        is_cut = (low < moved - _ON_THE_BOX * widths) & (moved <= widths / 2)
+        further = all_reduce(forest.comm, np.where(is_cut, high, 0).max(axis=0, initial=0), MPI.MAX)
+        if np.all(further <= moved + _ON_THE_BOX * widths):
+            moved *= moved <= widths / 2
+            return box + signs * moved, widths - moved
+        moved = np.maximum(moved, further)
+
+
 def _least_depth(forest: Forest, box: Array, widths: Array) -> float:
     """The part of those widths that the layer has everywhere, as within a round boundary."""
     sides = np.flatnonzero(forest.skeleton.on_boundary)
     mapped = forest.points(True, sides, np.full(len(sides), 2)).map("x", "normal")
     x, normal = mapped["x"].T, mapped["normal"].T
-    beyond = np.array([box[0] - x, x - box[1]]).clip(0) * (widths > 0)[:, None]
-    way = beyond[1] - beyond[0]
+    depths = _depths(box, widths, x)
+    way = depths[1] * widths[1] - depths[0] * widths[0]
     is_behind = np.sum(way * normal, axis=1) > _FACING * np.linalg.norm(way, axis=1)
-    depths = (beyond / np.where(widths > 0, widths, 1)[:, None]).max(axis=(0, 2))[is_behind]
+    depths = depths.max(axis=(0, 2))[is_behind]
     with collective(forest.comm):
         for point in x[is_behind][depths < _THINNEST][:1]:
             raise ValueError(

@@ -1,5 +1,6 @@
 """A formulation on one forest with degrees, with the data as they are now."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -147,9 +148,12 @@ class Discretization:
             tolerance=model.tolerance,
             solves=model.solves,
         )
-        local = LocalOperator(space, tables, structure or formulation.structure)
+        self._structure = structure or formulation.structure
+        local = self._local(tables)
         if model.solves > 1:
             local.keep_factors(for_long=True)
+        elif space.layout.is_complex:  # Its cells take eight times the work in four times the room.
+            local.keep_factors()
         weak = partial(_weak_tables, formulation, self.assembler)
         motions = Motions(
             local, formulation.moving, formulation.idle, weak, self._is_incompressible
@@ -157,6 +161,9 @@ class Discretization:
         self.operator = Operator(
             motions, self.fixed, create_solver, partial(_mass, formulation, space)
         )
+
+    def _local(self, tables: list[Table]) -> LocalOperator:
+        return LocalOperator(self.space, tables, self._structure)
 
     @property
     def _is_incompressible(self) -> bool:
@@ -173,12 +180,23 @@ class Discretization:
         split = self.operator.solve(load, state, self.clock)
         self._check_compatibility()
         if self._deferred is not None:
-            split = (constrained if self._is_incompressible else corrected)(
-                self.operator, partial(self._residual, load, None), split, self.clock
-            )
+            split = self._corrected(partial(self._residual, load, None), split)
         if anywhere(self.space.comm, not np.isfinite(split.state).all()):
             raise SolverError("The solution overflowed. Rescale the data, or check them.")
         return self._approximation(split)
+
+    def _corrected(self, residual: Callable[[Split], Array], split: Split) -> Split:
+        """For the deferred terms."""
+        correct = constrained if self._is_incompressible else corrected
+        return correct(self.operator, residual, split, self.clock)
+
+    @property
+    def reusable(self) -> Operator | None:
+        """The operator, if it can serve as the `earlier` one of another solve."""
+        return None if self.formulation.residual else self.operator
+
+    def check_uniqueness(self) -> None:
+        """After a solve, refuse a problem that has no single solution although its matrix has."""
 
     def _approximation(self, split: Split) -> Approximation:
         return Approximation(
@@ -224,7 +242,7 @@ class Discretization:
         if not any(table.integral.has_degree for table in tables):
             return load, self.operator.local
         tables = [assembler.table(t.integral) if t.integral.has_degree else t for t in tables]
-        return load, LocalOperator(self.space, tables, self.formulation.structure)
+        return load, LocalOperator(self.space, tables, self._structure)
 
     def _right_side(self, assembler: Assembler) -> tuple[Array, Array, Array]:
         values, fixed = self._prescribe(assembler)

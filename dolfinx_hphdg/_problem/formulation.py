@@ -292,6 +292,15 @@ class Formulation:
         """See `Waves`."""
         return None if self.system.waves is None else self.kernel(self.system.waves.inertia)
 
+    @cached_property
+    def losses(self) -> list[Integral]:
+        """What makes the inertia absorb, at a rate as large as itself."""
+        unknowns, waves = self.system.unknowns, self.system.waves
+        assert waves is not None
+        u, v = unknowns.trial("u"), unknowns.tests[unknowns.positions["u"]]
+        terms = [-1j * waves.inertia * ufl.inner(u, v)]
+        return compile_integral(self.dim, self.layout, terms, Domain(False), 2, "the coefficients")
+
     @property
     def has_waves(self) -> bool:
         """Whether they are known, and stabilised as such."""

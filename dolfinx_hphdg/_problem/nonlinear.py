@@ -37,20 +37,12 @@ class NewtonError(SolverError):
     """No attempt has converged."""
 
 
-def discretize(
-    model: Model, forest: Forest, degrees: Array, earlier: Operator | None = None
-) -> Discretization:
-    """The kind of discretization that a model needs."""
-    if not model.formulation.residual:
-        return Discretization(model, forest, degrees, earlier)
-    model = replace(
-        model, tolerance=max(model.tolerance, _CORRECTED), solves=max(model.solves, _SOLVES)
-    )
-    return Nonlinear(model, forest, degrees)
-
-
 class Nonlinear(Discretization):
     """Its `load` is only what does not depend on the state, and its operator the last Jacobian."""
+
+    def __init__(self, model: Model, forest: Forest, degrees: Array) -> None:
+        tolerance, solves = max(model.tolerance, _CORRECTED), max(model.solves, _SOLVES)
+        super().__init__(replace(model, tolerance=tolerance, solves=solves), forest, degrees)
 
     def _begin(self, earlier: Operator | None) -> None:
         formulation = self.formulation

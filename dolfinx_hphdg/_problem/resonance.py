@@ -1,25 +1,36 @@
-"""Refuses a problem without losses whose frequency is an eigenfrequency.
+"""Linear waves on one forest, and the two ways in which they can resonate.
 
-The stabilisation damps, so the discrete problem has a solution even then. It only grows without
-bound as the mesh is refined.
+The stabilisation damps, so each cell's problem and the whole one always have a solution. But the
+better a mode is resolved, the less it is damped.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import SolverError, SolverWarning
-from .._base.parallel import all_reduce, largest
+from .._base.arrays import Array
+from .._base.errors import SingularCellError, SolverError, SolverWarning
+from .._base.parallel import all_reduce, anywhere, largest
+from .._condensation.assembler import Table
+from .._condensation.local import LocalOperator
 from .._condensation.space import Space
+from .._condensation.structure import Structure
 from .._mesh.validation import max_degree
 from .._solvers.checked_ksp import SingularError
-from .._solvers.operator import Clock
+from .._solvers.operator import Clock, Operator
+from .._solvers.split import Split
+from .approximation import Approximation
 from .discretization import Discretization
-from .formulation import Formulation
+from .wavelengths import phases
 
+_HALF_A_WAVE = 3  # No cell with a smaller kh can resonate.
+_RINGING = 1e-6  # The scaled pivot of a cell that does
+_LOSS = 1e-8  # Of the inertia. The root of round-off leaves both the same room.
+_CORRECTIONS, _AIM, _ENOUGH = 30, 1e-13, 1e-7  # The most, and relative sizes of the last
 _ITERATIONS = 3  # An eigenvalue that is close enough to matter stands out at once.
 _EXACT = 1e-10  # A relative distance that leaves no more than a few digits
 _CLOSE, _UNSURE = 1e-4, 30  # A distance worth a closer look, also as a multiple of its damping
@@ -45,55 +56,110 @@ class _Detuning(NamedTuple):
     damping: float
 
 
-@contextmanager
-def naming_resonance(formulation: Formulation) -> Iterator[None]:
-    """Give that as the cause of a singular matrix, where it can be."""
-    try:
-        yield
-    except SingularError as error:
-        if formulation.may_resonate:
-            raise ResonanceError() from error
-        raise
+class Harmonic(Discretization):
+    """If a cell resonates, the operator gets a small loss, which corrections take out again."""
 
+    _loss = 0.0
 
-def check_resonance(discretization: Discretization) -> None:
-    """Follow an eigenvalue that the mesh cannot tell from the frequency through higher degrees."""
-    model, forest, degrees = (
-        discretization.model,
-        discretization.space.forest,
-        discretization.space.degrees,
-    )
-    if not model.formulation.may_resonate:
-        return
-    with naming_resonance(model.formulation), warnings.catch_warnings():
-        warnings.simplefilter("ignore", SolverWarning)
-        found, before = _detuning(discretization), np.inf
-        while _EXACT < found.size < min(max(_CLOSE, _UNSURE * found.damping), _FALLING * before):
-            degrees, before = degrees + 2, found.size
-            if (
-                largest(forest.comm, degrees) > max_degree(forest.cell)
-                or Space.of(forest, degrees, model.formulation.layout).num_dofs
-                > _AFFORDABLE[forest.cell.dim]
+    def _local(self, tables: list[Table]) -> LocalOperator:
+        forest, degrees = self.space.forest, self.space.degrees
+        if self._loss or not anywhere(
+            forest.comm, phases(self.formulation, forest, degrees) > _HALF_A_WAVE
+        ):
+            return super()._local(tables)
+        return LocalOperator(self.space, tables, self._structure, _RINGING)
+
+    @property
+    def _is_incompressible(self) -> bool:
+        return False
+
+    @property
+    def reusable(self) -> Operator | None:
+        """See `Discretization`."""
+        return None if self._loss else self.operator
+
+    def solve(self, guess: Array | None = None, load: Array | None = None) -> Approximation:
+        """See `Discretization`."""
+        with self._naming_resonance():
+            try:
+                return super().solve(guess, load)
+            except SingularCellError:
+                self._add_loss()
+            return super().solve(guess, load)
+
+    def _add_loss(self) -> None:
+        whole, self._loss = [self.assembler.table(i) for i in self.formulation.losses], _LOSS
+        added, removed = ([replace(t, values=s * t.values) for t in whole] for s in (_LOSS, -_LOSS))
+        tables = self.operator.local.tables + added
+        self._take(tables, None, Structure.of(self.space.layout, [t.integral for t in tables]))
+        self._deferred = LocalOperator(self.space, removed, Structure.none(self.space.layout))
+
+    def _corrected(self, residual: Callable[[Split], Array], split: Split) -> Split:
+        space, change = self.space, np.inf
+        size = largest(space.comm, np.abs(split.state[space.cells]))
+        for _ in range(_CORRECTIONS):
+            step = self.operator.solve(residual(split), np.zeros(space.size), self.clock)
+            split, before = split.added(step), change
+            change = largest(space.comm, np.abs(step.state[space.cells]))
+            if change <= _AIM * size or before / 2 < change <= _ENOUGH * size:
+                return split
+        raise SingularError()
+
+    @contextmanager
+    def _naming_resonance(self) -> Iterator[None]:
+        try:
+            yield
+        except SingularError as error:
+            if self.formulation.may_resonate and self._has_room():
+                raise ResonanceError() from error
+            raise
+
+    def _has_room(self) -> bool:
+        """Whether the domain is not tiny beside the wavelength, which no resonance allows."""
+        forest = self.space.forest
+        numbers = phases(self.formulation, forest, self.space.degrees) / forest.geometry.diameters
+        return anywhere(forest.comm, numbers * forest.start.length > 0.1)
+
+    def check_uniqueness(self) -> None:
+        """Follow an eigenvalue that the mesh cannot tell from the frequency to higher degrees."""
+        if not (self.formulation.may_resonate and self._has_room()):
+            return
+        forest, degrees, layout = self.space.forest, self.space.degrees, self.space.layout
+        with self._naming_resonance(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", SolverWarning)
+            found, before = self._detuning(), np.inf
+            while (
+                _EXACT < found.size < min(max(_CLOSE, _UNSURE * found.damping), _FALLING * before)
             ):
-                return
-            found = _detuning(Discretization(model, forest, degrees))
-    if found.size <= _EXACT:
-        raise ResonanceError()
+                degrees, before = degrees + 2, found.size
+                if (
+                    largest(forest.comm, degrees) > max_degree(forest.cell)
+                    or Space.of(forest, degrees, layout).num_dofs > _AFFORDABLE[forest.cell.dim]
+                ):
+                    return
+                found = Harmonic(self.model, forest, degrees)._detuning()
+        if found.size <= _EXACT:
+            raise ResonanceError()
 
+    def _detuning(self) -> _Detuning:
+        """By inverse iteration. One that the loss hides counts as none."""
+        space, inertia = self.space, self.formulation.inertia
+        forest, own = space.forest, self.formulation.system.unknowns.field("u").indices
+        weights = (forest.volumes / forest.cell.volume)[:, None, None]
+        u = space.padded(np.random.default_rng(space.comm.rank).normal(size=space.size), own)
+        for _ in range(_ITERATIONS):
+            before, u = u, space.padded(self._response(space.unpadded(u * weights, own)), own)
+            size = all_reduce(space.comm, np.sum(weights * u**2)) ** 0.5
+            u /= size
+        (a, b), (c, d) = np.split(u * weights, 2, axis=1), np.split(before, 2, axis=1)
+        assert inertia is not None
+        distance = 1 / (size * self.sampler.largest(inertia))
+        distance *= distance > 1.01 * self._loss
+        return _Detuning(distance, distance * abs(all_reduce(space.comm, np.sum(a * d - b * c))))
 
-def _detuning(discretization: Discretization) -> _Detuning:
-    """By inverse iteration."""
-    space, formulation = discretization.space, discretization.formulation
-    forest, field = space.forest, formulation.system.unknowns.field("u")
-    weights = (forest.volumes / forest.cell.volume)[:, None, None]
-    u = space.padded(np.random.default_rng(space.comm.rank).normal(size=space.size), field.indices)
-    for _ in range(_ITERATIONS):
-        before, load = u, space.unpadded(u * weights, field.indices)
-        state = discretization.operator.solve(load, np.zeros(space.size), Clock()).state
-        u = space.padded(state, field.indices)
-        size = all_reduce(space.comm, np.sum(weights * u**2)) ** 0.5
-        u /= size
-    (a, b), (c, d) = np.split(u * weights, 2, axis=1), np.split(before, 2, axis=1)
-    assert formulation.inertia is not None
-    distance = 1 / (size * discretization.sampler.largest(formulation.inertia))
-    return _Detuning(distance, distance * abs(all_reduce(space.comm, np.sum(a * d - b * c))))
+    def _response(self, load: Array) -> Array:
+        try:
+            return self.operator.solve(load, np.zeros(len(load)), Clock()).state
+        except SingularCellError:
+            self._add_loss()
+        return self.operator.solve(load, np.zeros(len(load)), Clock()).state

@@ -13,7 +13,7 @@ from .._equations.system import System
 from .._mesh.forest import Forest
 from .._mesh.regions import Regions
 from .formulation import Formulation
-from .wavelengths import wavenumbers
+from .wavelengths import phases
 
 Result = TypeVar("Result")
 
@@ -85,4 +85,4 @@ class Statement:
         ):
             return False
         degrees = np.full(forest.num_cells, 2)
-        return anywhere(forest.comm, wavenumbers(formulation, forest, degrees))
+        return anywhere(forest.comm, phases(formulation, forest, degrees))

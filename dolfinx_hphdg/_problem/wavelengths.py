@@ -12,8 +12,11 @@ from .formulation import Formulation
 _ORDER = 8  # Of the rule whose points a varying wavenumber is read at
 
 
-def wavenumbers(formulation: Formulation, forest: Forest, degrees: Array) -> Array:
-    """The largest in each cell; in a nonlinear medium, that of weak waves. Collective."""
+def phases(formulation: Formulation, forest: Forest, degrees: Array) -> Array:
+    """Each cell's diameter times its largest wavenumber; in a nonlinear medium, that of weak waves.
+
+    Collective.
+    """
     kernel, found, state = formulation.wavenumber, np.zeros(forest.num_cells), None
     if kernel is None:
         return found
@@ -28,4 +31,4 @@ def wavenumbers(formulation: Formulation, forest: Forest, degrees: Array) -> Arr
     with collective(forest.comm):
         for chunk, values in sampler.sample(kernel, points):
             np.maximum.at(found, chunk.cells, values[:, 0])
-    return found
+    return found * forest.geometry.diameters

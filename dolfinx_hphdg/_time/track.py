@@ -12,7 +12,7 @@ from .._condensation.assembler import Quadrature
 from .._condensation.space import Space
 from .._mesh.forest import Forest
 from .._problem.approximation import Approximation
-from .._problem.nonlinear import discretize
+from .._problem.kinds import discretize
 from .._solvers.split import Split
 from .schemes import CONTINUING, DIAGONAL, STARTING
 from .stages import NonlinearStages, Stages

@@ -72,6 +72,9 @@ class Transient:
             L = compile_integral(steady.dim, steady.layout, past, Domain(False), 1, name)
         staged = replace(
             steady,
+            system=replace(
+                system, waves=None
+            ),  # A stage is no steady problem, and cannot resonate.
             a=steady.a + a,
             L=steady.L + L,
             checks=[check for check in steady.checks if not check.assumption.is_steady]

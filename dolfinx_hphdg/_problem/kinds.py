@@ -1,0 +1,19 @@
+"""Chooses the kind of discretization that a model needs."""
+
+from .._base.arrays import Array
+from .._mesh.forest import Forest
+from .._solvers.operator import Operator
+from .discretization import Discretization
+from .model import Model
+from .nonlinear import Nonlinear
+from .resonance import Harmonic
+
+
+def discretize(
+    model: Model, forest: Forest, degrees: Array, earlier: Operator | None = None
+) -> Discretization:
+    """A linear one reuses the `earlier` operator if it can."""
+    if model.formulation.residual:
+        return Nonlinear(model, forest, degrees)
+    kind = Harmonic if model.formulation.has_waves else Discretization
+    return kind(model, forest, degrees, earlier)
