@@ -20,7 +20,7 @@ from .._mesh.start import Start
 
 # A wave that goes straight in has fallen by e^(−Σ c ξ^m) at the depth ξ ≤ 1, for these (c, m). The
 # second term is for those that graze the layer, and still reach its far part.
-_PROFILE = (14, 3), (50, 9)
+_PROFILE = (12, 3), (28, 7)
 _LENGTHENED = 0.5  # The real stretch over the imaginary one. It damps evanescent waves.
 _THINNEST = 0.25  # Of the layer's thickness, anywhere along its outer boundary
 _FACING = 0.5  # The cosine between a facet's normal and the way out of the box, behind a layer

@@ -77,7 +77,10 @@ class Discretization:
         formulation = self.formulation
         tables = [self.assembler.table(integral) for integral in formulation.bilinear]
         self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
-        self._deferred = _deferred(formulation, self.assembler)
+        self._deferred, self._structure = (
+            _deferred(formulation, self.assembler),
+            formulation.structure,
+        )
         self._take(tables, earlier)
 
     def read_again(self, changed: set[Any], quadrature: Quadrature | None = None) -> None:
@@ -149,7 +152,7 @@ class Discretization:
             solves=model.solves,
         )
         self._structure = structure or formulation.structure
-        local = self._local(tables)
+        local = LocalOperator(space, tables, self._structure)
         if model.solves > 1:
             local.keep_factors(for_long=True)
         elif space.layout.is_complex:  # Its cells take eight times the work in four times the room.
@@ -161,9 +164,6 @@ class Discretization:
         self.operator = Operator(
             motions, self.fixed, create_solver, partial(_mass, formulation, space)
         )
-
-    def _local(self, tables: list[Table]) -> LocalOperator:
-        return LocalOperator(self.space, tables, self._structure)
 
     @property
     def _is_incompressible(self) -> bool:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import SingularCellError, SolverError, SolverWarning
 from .._base.parallel import all_reduce, anywhere, largest
-from .._condensation.assembler import Table
 from .._condensation.local import LocalOperator
 from .._condensation.space import Space
 from .._condensation.structure import Structure
@@ -28,7 +28,7 @@ from .discretization import Discretization
 from .wavelengths import phases
 
 _HALF_A_WAVE = 3  # No cell with a smaller kh can resonate.
-_RINGING = 1e-6  # The scaled pivot of a cell that does
+_RINGING = 1e5  # The amplification by which one that does would lose too many digits
 _LOSS = 1e-8  # Of the inertia. The root of round-off leaves both the same room.
 _CORRECTIONS, _AIM, _ENOUGH = 30, 1e-13, 1e-7  # The most, and relative sizes of the last
 _ITERATIONS = 3  # An eigenvalue that is close enough to matter stands out at once.
@@ -61,13 +61,46 @@ class Harmonic(Discretization):
 
     _loss = 0.0
 
-    def _local(self, tables: list[Table]) -> LocalOperator:
-        forest, degrees = self.space.forest, self.space.degrees
-        if self._loss or not anywhere(
-            forest.comm, phases(self.formulation, forest, degrees) > _HALF_A_WAVE
-        ):
-            return super()._local(tables)
-        return LocalOperator(self.space, tables, self._structure, _RINGING)
+    def _begin(self, earlier: Operator | None) -> None:
+        super()._begin(earlier)
+        self._phases = phases(self.formulation, self.space.forest, self.space.degrees)
+        if self.operator is not earlier and self._has_a_ringing_cell():
+            self._add_loss()
+
+    def _has_a_ringing_cell(self) -> bool:
+        """By each cell's response to noise. Its pivots would not tell."""
+        space, is_large = self.space, self._phases > _HALF_A_WAVE
+        if not anywhere(space.comm, is_large):
+            return False
+        noise, state = self._noise(), np.zeros(space.size)
+        try:
+            self.operator.local.recover(self._load_of(noise), state)
+        except SingularCellError:
+            return True
+        response, given = (
+            np.linalg.norm(u, axis=(1, 2)) for u in (space.padded(state, self._u), noise)
+        )
+        return anywhere(space.comm, is_large & (self._inertia * response > _RINGING * given))
+
+    @property
+    def _u(self) -> list[int]:
+        return self.formulation.system.unknowns.field("u").indices
+
+    @cached_property
+    def _inertia(self) -> float:
+        assert self.formulation.inertia is not None
+        return self.sampler.largest(self.formulation.inertia)
+
+    @cached_property
+    def _weights(self) -> Array:
+        return (self.space.forest.volumes / self.space.forest.cell.volume)[:, None, None]
+
+    def _noise(self) -> Array:
+        values = np.random.default_rng(self.space.comm.rank).normal(size=self.space.size)
+        return self.space.padded(values, self._u)
+
+    def _load_of(self, u: Array) -> Array:
+        return self.space.unpadded(u * self._weights, self._u)
 
     @property
     def _is_incompressible(self) -> bool:
@@ -81,10 +114,6 @@ class Harmonic(Discretization):
     def solve(self, guess: Array | None = None, load: Array | None = None) -> Approximation:
         """See `Discretization`."""
         with self._naming_resonance():
-            try:
-                return super().solve(guess, load)
-            except SingularCellError:
-                self._add_loss()
             return super().solve(guess, load)
 
     def _add_loss(self) -> None:
@@ -117,7 +146,7 @@ class Harmonic(Discretization):
     def _has_room(self) -> bool:
         """Whether the domain is not tiny beside the wavelength, which no resonance allows."""
         forest = self.space.forest
-        numbers = phases(self.formulation, forest, self.space.degrees) / forest.geometry.diameters
+        numbers = self._phases / forest.geometry.diameters
         return anywhere(forest.comm, numbers * forest.start.length > 0.1)
 
     def check_uniqueness(self) -> None:
@@ -143,23 +172,13 @@ class Harmonic(Discretization):
 
     def _detuning(self) -> _Detuning:
         """By inverse iteration. One that the loss hides counts as none."""
-        space, inertia = self.space, self.formulation.inertia
-        forest, own = space.forest, self.formulation.system.unknowns.field("u").indices
-        weights = (forest.volumes / forest.cell.volume)[:, None, None]
-        u = space.padded(np.random.default_rng(space.comm.rank).normal(size=space.size), own)
+        space, weights, u = self.space, self._weights, self._noise()
         for _ in range(_ITERATIONS):
-            before, u = u, space.padded(self._response(space.unpadded(u * weights, own)), own)
+            state = self.operator.solve(self._load_of(u), np.zeros(space.size), Clock()).state
+            before, u = u, space.padded(state, self._u)
             size = all_reduce(space.comm, np.sum(weights * u**2)) ** 0.5
             u /= size
         (a, b), (c, d) = np.split(u * weights, 2, axis=1), np.split(before, 2, axis=1)
-        assert inertia is not None
-        distance = 1 / (size * self.sampler.largest(inertia))
+        distance = 1 / (size * self._inertia)
         distance *= distance > 1.01 * self._loss
         return _Detuning(distance, distance * abs(all_reduce(space.comm, np.sum(a * d - b * c))))
-
-    def _response(self, load: Array) -> Array:
-        try:
-            return self.operator.solve(load, np.zeros(len(load)), Clock()).state
-        except SingularCellError:
-            self._add_loss()
-        return self.operator.solve(load, np.zeros(len(load)), Clock()).state

@@ -39,6 +39,7 @@ _FIRST_AIM, _HIGHEST_AIM = 0.15, 0.3  # The part of the tolerance for the error 
 # The excess over that aim at which the other tracks are not even tried, by whether it is fresh
 _WORTH_REFINING = {False: 1.5, True: 10}
 _WORTH_COARSENING = 0.2  # The work that it must save, summed over the slabs since it was last done
+_BLAMELESS = 1e-6  # A mesh whose own error is so small a part of it has only inherited an error.
 _ROUND_OFF = 100 * EPSILON
 
 
@@ -83,6 +84,7 @@ class Slabs:
         self._used, self._steps, self._refinements = self._dt, _USUAL_STEPS, 0
         self._coarsened, self._since, self._probed = request.times[0], 0, -np.inf
         self._tolerance, self._is_fresh = 0.0, True
+        self._failed = -np.inf  # The end of the last slab in which Newton's method has failed
 
     def following(self, front: Front, output: float) -> Slab | str:
         """The next one, which ends at an output time at the latest; or why there is none."""
@@ -110,7 +112,8 @@ class Slabs:
         if abs(same * group * self._used - left) < 1e-9 * left and total <= same <= 1.2 * total:
             total = same
         most = steps_in(request.span / _LEAST_SLABS, left / total)
-        count = steps_in(total, steps_in(total, min(most, self._steps // group)))
+        steps = _FRESH_STEPS if start < self._failed else self._steps
+        count = steps_in(total, steps_in(total, min(most, steps // group)))
         return (output if count == total else start + left * count / total), count * group
 
     def _switch(self, front: Front, start: float, end: float, count: int) -> float | None:
@@ -132,7 +135,7 @@ class Slabs:
         return found[0]
 
     def _solved(self, front: Front, end: float, count: int) -> Slab | str:
-        """Where Newton's method fails, a shorter slab of shorter steps is tried."""
+        """Where Newton's method fails, a short slab is tried, and then shorter steps."""
         for _ in range(_MOST_FAILURES):
             try:
                 return self._tried(front, end, count)
@@ -140,7 +143,8 @@ class Slabs:
                 is_data = not front.transient.model.formulation.residual
                 if self._request.dt or is_data:
                     raise
-                self._dt, failure = (end - front.time) / count / 4, error
+                self._failed, failure = end, error
+                self._dt = (end - front.time) / count / (1 if count > _FRESH_STEPS else 4)
                 end = front.time + (count := min(count, _FRESH_STEPS)) * self._dt
         raise failure
 
@@ -171,6 +175,8 @@ class Slabs:
 
             main, sizes = self._time_error(front, trial, end, count)
             error, bound, most = (sizes / tolerance).tolist()
+            if self._time.carried * tolerance > trial.size and self._failed > -np.inf:
+                return f"u has no correct digit left at t = {start:.10g}; it may blow up there"
             can_gain = request.dt is None and most > self._time.least_part(progress)
             if can_gain and error > max(self._time.limit(progress), floor):
                 if not self._time.is_inherited(error, in_time):
@@ -185,8 +191,10 @@ class Slabs:
             spatial, survey = space_error(trial, front.tracks[ENRICHED], enriched)
             spatial /= tolerance
             if request.adapts and spatial > max(self._space.limit(progress), floor):
-                if not self._space.is_inherited(spatial, in_space):
-                    shares = np.sqrt(trial.track.space.total(survey.shares)) / tolerance
+                shares = np.sqrt(trial.track.space.total(survey.shares)) / tolerance
+                if shares > _BLAMELESS * spatial and not self._space.is_inherited(
+                    spatial, in_space
+                ):
                     factor = np.clip(0.7 * self._space.wanted(spatial, progress), 0.2, 0.7)
                     self._aim, in_space = min(self._aim, factor * shares), spatial
                     if isinstance(finer := self._finer(front, survey, floor), str):

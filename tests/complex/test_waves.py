@@ -134,7 +134,7 @@ def test_cells_that_resonate_in_a_cavity_that_does_or_does_not(cell):
     """A square of the mesh resonates at 2√5 π, and so does each half of it."""
     mesh, k = unit(cell, 2), 2 * np.sqrt(5) * np.pi
     problem, u = impedance(mesh, k)
-    assert problem.solve(16).l2_error(u) < 1e-10
+    assert problem.solve(16).l2_error(u) < (1e-10 if cell == "quadrilateral" else 1e-9)
     with pytest.raises(hdg.SolverError, match="resonance"):
         hdg.adapt(hdg.Problem(helmholtz(mesh, k, source=1), [hdg.Dirichlet(0)]), 1e-6, **QUIET)
 

@@ -63,6 +63,7 @@ def test_a_blow_up_is_not_passed():
     with pytest.raises(hdg.SolverError, match="no solution") as caught:
         hdg.evolve(problem, 1, [0, 2], dt=0.25, adapt=False, progress=False)
     assert 0.5 <= caught.value.result.time <= 1
-    result = hdg.evolve(problem, 1, [0, 2], rtol=1e-3, progress=False)
+    result = hdg.evolve(problem, 1, [0, 2], rtol=1e-2, progress=False)
     assert not result.converged
+    assert "blow up" in result.reason
     assert result.time == pytest.approx(1, abs=0.01)
