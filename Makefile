@@ -1,8 +1,9 @@
-# make setup | demo | test | test-long | lint | sanitize | benchmark
-RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+# make setup | demo | test | test-long | test-complex | lint | sanitize | benchmark
+VENV := .venv
+RUN = PATH="$(CURDIR)/$(VENV)/bin:$$PATH" OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 KERNELS := $(wildcard dolfinx_hphdg/_kernels/*.[ch])
 
-.PHONY: setup demo test test-long lint sanitize benchmark chosen-python
+.PHONY: setup demo test test-long test-complex lint sanitize benchmark chosen-python
 
 setup: .venv/installed
 
@@ -29,6 +30,15 @@ sanitize: setup
 
 test-long: setup
 	$(RUN) python -m pytest -q -n 2 --dist worksteal --long
+
+build/complex/installed: pyproject.toml scripts/setup.sh $(KERNELS)
+	sh scripts/setup.sh build/complex binary-complex
+	touch $@
+
+test-complex: VENV := build/complex
+test-complex: build/complex/installed
+	$(RUN) python -m pytest -q -n 2 --dist worksteal --long tests/complex
+	$(RUN) mpirun -n 2 python -m pytest -q --capture=sys -p no:cacheprovider tests/complex
 
 benchmark: setup
 	$(RUN) python benchmarks/speed.py

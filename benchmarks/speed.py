@@ -28,6 +28,11 @@ RACES = {
 }
 # For the rotating hill in plain DOLFINx: 1 for boxes, the degree, the cells across, and the steps
 HILL = [(1, 4, 24, 3900), (1, 5, 18, 4500), (1, 6, 16, 3600), (0, 4, 27, 4000)]
+# For the plane wave: 1 for boxes, the degree, and the fewest cells across that reach the error
+WAVE_NGSOLVE, WAVE_OURS = (
+    [(0, 9, 20), (0, 10, 17), (0, 12, 12), (1, 9, 23)],
+    [(0, 12, 15), (0, 11, 18)],
+)
 TAYLOR_HOOD = [(3, 3), (7, 1), (9, 0)]  # The fastest degrees and refinements that reach the drag
 
 
@@ -220,6 +225,24 @@ def drag():
         )
 
 
+def wave():
+    peer = partial(run, "wave_ngsolve.py", python=ARGS.ngsolve)
+    groups = {
+        "`adapt`": (partial(run, "wave_hphdg.py"), [(0,), (1,)]),
+        "`solve`": (partial(run, "wave_hphdg.py"), WAVE_OURS),
+        "NGSolve": (peer, WAVE_NGSOLVE),
+    }
+    cases = [(label, given) for label, (_, own) in groups.items() for given in own]
+    found = best(*(partial(groups[label][0], *given) for label, given in cases))
+    reached = [(r["total"], k) for k, r in enumerate(found) if r["error"] <= 1e-6]
+    fastest = [min(pair for pair in reached if cases[pair[1]][0] == label)[1] for label in groups]
+    for k in fastest:
+        (label, (tensor, *chosen)), one = cases[k], found[k]
+        cells = name(2, *chosen[::-1], tensor) if chosen else "boxes" if tensor else "simplices"
+        figures = f"{one['error']:.1e}", f"{one['unknowns']:,}"
+        yield f"{label}, {cells}", f"{one['total']:.2f}", ratio(one, found[fastest[-1]]), *figures
+
+
 def nonlinear():
     labels = "Bratu | f = 10", "κ = 1 + u² | κ = 1", "A front, κ = 1 + u² | The same κ as data"
     for k, label in enumerate([*labels, "A front, κ = 1 + u² | κ = 1"]):
@@ -229,6 +252,7 @@ def nonlinear():
 
 
 TABLES = {
+    wave: ("A plane wave", "Run | Seconds | Over NGSolve's | True error | Complex unknowns"),
     drag: ("The drag on a cylinder", "Run | Seconds | Over ours | Relative error | Unknowns"),
     nonlinear: (
         "Nonlinear beside linear",

@@ -71,6 +71,6 @@ def l_shape(stabilization="auto", cell_type=meshes.CellType.triangle, comm=MPI.C
 if __name__ == "__main__":
     problems = {create.__name__: create for create in (front, peak, layers, crack, l_shape)}
     parser = experiment.options("More problems with known answers", 1e-4)
-    parser.add_argument("problem", choices=problems)
+    parser.add_argument("problem", choices=problems, nargs="?", default="front")
     args = parser.parse_args()
     experiment.main(args.problem, problems[args.problem], args)

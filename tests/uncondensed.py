@@ -86,6 +86,7 @@ def solve_problem(problem, degree, order):
         symbols.DomainLength: 1.0,
         symbols.LargestDiameter: mesh.h(mesh.topology.dim, np.unique(pairs[:, 0])).max(),
         symbols.Largest: 1.0,
+        symbols.Damping: 0.0,
         symbols.CellDegree: degree,
     }
     forms = []

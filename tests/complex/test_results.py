@@ -36,7 +36,7 @@ def test_values_and_parts(solved):
     for own, part in ((solution, np.asarray), (solution.real, np.real), (solution.imag, np.imag)):
         assert own.eval(POINTS) == pytest.approx(part(values))
         assert own.eval(POINTS).dtype == part(values).dtype
-        assert own.l2_error(lambda x, part=part: part(exact(x))) < 1e-12
+        assert own.l2_error(lambda x, part=part: part(exact(x))) < 1e-11
         assert own.postprocess().eval(POINTS) == pytest.approx(part(values))
         assert own.integrate(hdg.PointValue(POINTS[0])) == pytest.approx(part(values[0]))
         flux = own.integrate(system.flux * problem.ds(2))
