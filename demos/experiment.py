@@ -80,9 +80,7 @@ def main(name, create, args):
         if MPI.COMM_WORLD.rank == 0:
             axes = next(axes for axes in figure.axes if axes.get_label() == "history")
             label = "true L2 error" if experiment.exact is not None else "true error of the goal"
-            axes.loglog(
-                [cycle.num_dofs for cycle in result.history], errors, "s-", ms=3, label=label
-            )
+            axes.plot([cycle.num_dofs for cycle in result.history], errors, "s-", ms=3, label=label)
             axes.legend()
             figure.savefig(f"{stem}.png")
             print(f"{approach}: {label} {errors[-1]:.2e} with {result.solution.num_dofs} unknowns")

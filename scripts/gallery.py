@@ -9,7 +9,7 @@ from pathlib import Path
 from PIL import Image
 
 TOP = Path(__file__).parents[1]
-WIDTH, COLOURS = 800, 96
+WIDTH, COLOURS = 800, 256
 ROWS = re.findall(
     r"\]\(\.\./demos/(\w+)\.py\).*\]\((demos/(\w+\.png))\)", (TOP / "docs" / "demos.md").read_text()
 )

@@ -1,6 +1,6 @@
 """The error of a cycle, as its survey gives it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,11 @@ class Estimate:
     goal_value: Any = None
     signed: Any = None
     is_resolved: bool = True
+
+    def at_least(self, round_off: float) -> "Estimate":
+        """With more round-off."""
+        value, bound, least = (max(x, round_off) for x in (self.value, self.bound, self.round_off))
+        return replace(self, value=value, bound=bound, round_off=least)
 
 
 def guess_of(survey: Survey) -> Estimate:

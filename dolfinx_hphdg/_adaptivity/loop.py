@@ -227,7 +227,7 @@ class Loop:
         model = replace(self.model, quadrature=quadrature, tolerance=_CORRECTED * self._is_default)
         enrichment = Enrichment.of(model, current, self.goal)
         self._noted(enrichment.enriched)
-        enrichment.fine.check_uniqueness()
+        round_off = enrichment.fine.check_resonance()
 
         def suffices(survey: Survey) -> bool:
             estimate = self._is_default and self._estimator.estimate(enrichment, survey)
@@ -235,6 +235,7 @@ class Loop:
 
         survey = Survey.of_enrichment(enrichment, trend, suffices)
         estimate, degrees = self._estimator.estimate(enrichment, survey), current.space.degrees
+        estimate = estimate.at_least(round_off * estimate.size)
         if anywhere(current.space.comm, degrees < self._least_degrees(current.forest, degrees)):
             estimate = replace(estimate, is_resolved=False)
         return enrichment, survey, estimate

@@ -31,7 +31,7 @@ from .._problem.kinds import discretize
 from .._problem.model import Model
 from .._problem.statement import Statement
 from .._solvers.operator import Operator
-from .._solvers.trace_solver import Settings
+from .._solvers.trace_solver import Settings, warn_of_round_off
 from .hp_mesh import Cells, HpMesh, on_start, with_degrees
 from .solution import Solution
 from .systems import System
@@ -185,7 +185,11 @@ class Problem(Wrapper[Model]):
         discretization = discretize(model, forest, degrees, earlier)
         solution = wrap(Solution, discretization.solve())
         if discretization.operator is not earlier:
-            discretization.check_uniqueness()
+            warn_of_round_off(
+                discretization.check_resonance(),
+                "The frequency is very near a resonance.",
+                forest.comm,
+            )
         self._operator = discretization.reusable
         return solution
 

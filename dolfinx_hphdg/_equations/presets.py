@@ -128,7 +128,7 @@ def helmholtz(
     a = as_coefficient(mesh, coefficient, "the coefficient", (), (dim, dim))
     c = -(as_coefficient(mesh, wavenumber, "the wavenumber", ()) ** 2)
     compliance, stiffness = _inverse(a, "coefficient"), _across_facet(mesh, a)
-    stretch, waves = Stretch.of(mesh, pml, c * compliance), Waves.of(c, compliance, True)
+    stretch, waves = Stretch.of(mesh, pml, -c * compliance), Waves.of(c, compliance, True)
     coefficients, strong = _second_order(
         mesh,
         np.eye(dim, dtype=int)[:, :, None],
@@ -138,7 +138,10 @@ def helmholtz(
     )
     radiating, square = waves.impedance(mesh, stiffness) if waves else 0, c / stiffness
     known = ClosedForms(
-        assumptions=[_positive("coefficient", a)],
+        assumptions=[
+            Assumption("The coefficient must be positive, or have losses", not_positive, [a]),
+            *stretch.assumptions,
+        ],
         godunov=lambda length: ufl.as_matrix([[stiffness / length + radiating]]),
         strong=strong,
         layer_decay=ufl.sqrt(modulus(modulus(square) + ufl.real(square)) / 2),
@@ -214,7 +217,7 @@ def maxwell(
     reluctivity, axes = _inverse(mu, "permeability"), np.eye(3, dtype=int)
     curl = np.cross(axes[:, None], axes[None]).transpose(0, 2, 1)  # [k][row of curl][entry]
     B = -curl if dim == 3 else -curl[:2, 2:, :2]
-    stretch, waves = Stretch.of(mesh, pml, c * mu), Waves.of(c, mu, True)
+    stretch, waves = Stretch.of(mesh, pml, -c * mu), Waves.of(c, mu, True)
     coefficients, strong = _second_order(
         mesh,
         B,
@@ -229,6 +232,7 @@ def maxwell(
         assumptions=[
             _positive("permeability", mu),
             Assumption(statement, not_positive, [frobenius(c)], is_steady=True),
+            *stretch.assumptions,
         ],
         godunov=lambda length: (reluctivity / length + radiating) * (ufl.Identity(dim) - normal),
         waves=waves,
@@ -259,7 +263,7 @@ def acoustics(
         "acoustics",
         Coefficients.read(mesh, A, G, as_data(mesh, source, "the source", (dim + 1,))),
         assumptions=assumptions,
-        waves=Waves.of(s**2 * softness, rho, are_expected=False),
+        waves=Waves(modulus(ufl.imag(s / c)), None, are_expected=False),
         capacity=_blocks([[softness, 0], [0, rho]], [1, dim]),
         # |A| in the variables in which p and ρcv have the same units
         upwind=_blocks([[1 / Z, 0], [0, Z * normal]], [1, dim]),

@@ -14,17 +14,24 @@ from dolfinx.mesh import Mesh
 from .._base.arrays import Array
 from .._base.errors import point_text
 from .._base.parallel import all_reduce, collective, largest
-from .._compiler.symbols import Damping, DomainLength, Expr, Gentle, Inside, Largest, modulus
+from .._compiler.symbols import Damping, Expr, Gentle, Inside, Largest, Number, modulus
 from .._mesh.forest import Forest
 from .._mesh.start import Start
+from .assumptions import Assumption, negative
 
 # A wave that goes straight in has fallen by e^(−Σ c ξ^m) at the depth ξ ≤ 1, for these (c, m). The
 # second term is for those that graze the layer, and still reach its far part.
 _PROFILE = (12, 3), (28, 7)
 _LENGTHENED = 0.5  # The real stretch over the imaginary one. It damps evanescent waves.
+_NO_GAIN = 1e-12  # Round-off
 _THINNEST = 0.25  # Of the layer's thickness, anywhere along its outer boundary
 _FACING = 0.5  # The cosine between a facet's normal and the way out of the box, behind a layer
 _ON_THE_BOX = 1e-9  # Of the domain
+_THICK = "An absorbing layer must be thicker than 1e-5 wavelengths, so k must not be zero"
+_FORWARD = (
+    "An absorbing layer would amplify backward waves, and those in a medium with gain. The time "
+    "factor is e^(−iωt), so the squared wavenumber in it must have no negative imaginary part"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +41,12 @@ class Waves:
     Attributes:
         number: The local wavenumber. It is zero where a field decays faster than it oscillates.
         inertia: The size of the coefficient of u, which a resonance is a relative change of.
+            None for one field, whose upwind flux lets no cell resonate.
         are_expected: Whether real data get the stabilisation for waves too.
     """
 
     number: Expr
-    inertia: Expr
+    inertia: Expr | None
     are_expected: bool
 
     @staticmethod
@@ -64,12 +72,15 @@ class Stretch:
     """The derivative of each complex coordinate, or none at all without a layer."""
 
     factors: Sequence[Expr]
+    assumptions: Sequence[Assumption] = ()
 
     @staticmethod
     def of(mesh: Mesh, pml: Any, square: Expr) -> "Stretch":
-        """Outside a user's box. `square` is ± that of the wavenumber, a scalar or a matrix."""
+        """Outside a user's box. `square` is that of the wavenumber, a scalar or a matrix."""
         if pml is None:
             return Stretch([])
+        if isinstance(square, ufl.classes.Zero):
+            raise ValueError(f"{_THICK}.")
         forest = Forest.of_start(Start.of(mesh))
         box = _checked_box(forest, pml)
         widths = _widths(forest, box)
@@ -80,10 +91,20 @@ class Stretch:
         )
         # One wavenumber serves the whole layer, or the stretch would not be one of coordinates.
         size = ufl.sqrt(reduce(ufl.min_value, map(modulus, _diagonal(square))))
-        size += 1e-6 / DomainLength(mesh)
-        longest = Largest(mesh, ufl.conditional(ufl.gt(ufl.real(sum(profiles)), 0), 1 / size, 0))
+        is_within = ufl.gt(ufl.real(sum(profiles)), 0)
+        longest = Largest(mesh, ufl.conditional(is_within, 1 / size, 0))
         length = ufl.max_value(ufl.real(longest), ufl.real(1 / Largest(mesh, size)))
-        return Stretch([1 + (_LENGTHENED + 1j) * (length * profile) for profile in profiles])
+        margins = {
+            _THICK: size * Number(mesh, thinnest[thinnest > 0].min()) - 2e-5 * np.pi,
+            _FORWARD: reduce(ufl.min_value, map(_forwardness, _diagonal(square))),
+        }
+        return Stretch(
+            [1 + (_LENGTHENED + 1j) * (length * profile) for profile in profiles],
+            [
+                Assumption(k, negative, [ufl.conditional(is_within, v, 0)])
+                for k, v in margins.items()
+            ],
+        )
 
     def density(self, value: Expr) -> Expr:
         """A value per unit volume."""
@@ -107,6 +128,12 @@ class Stretch:
 
     def _across(self, axis: int) -> Expr:
         return Stretch([f for k, f in enumerate(self.factors) if k != axis]).density(ufl.as_ufl(1))
+
+
+def _forwardness(square: Expr) -> Expr:
+    """Negative if the wave that decays has a phase that runs back too fast for the stretch."""
+    real, imaginary = ufl.real(square), ufl.imag(square)
+    return ufl.max_value(imaginary + _NO_GAIN * modulus(square), imaginary / _LENGTHENED - real)
 
 
 def _depths(box: Array, widths: Array, x: Array) -> Array:

@@ -290,13 +290,14 @@ class Formulation:
     @cached_property
     def inertia(self) -> Kernel | None:
         """See `Waves`."""
-        return None if self.system.waves is None else self.kernel(self.system.waves.inertia)
+        waves = self.system.waves
+        return None if waves is None or waves.inertia is None else self.kernel(waves.inertia)
 
     @cached_property
     def losses(self) -> list[Integral]:
         """What makes the inertia absorb, at a rate as large as itself."""
         unknowns, waves = self.system.unknowns, self.system.waves
-        assert waves is not None
+        assert waves is not None and waves.inertia is not None
         u, v = unknowns.trial("u"), unknowns.tests[unknowns.positions["u"]]
         terms = [-1j * waves.inertia * ufl.inner(u, v)]
         return compile_integral(self.dim, self.layout, terms, Domain(False), 2, "the coefficients")

@@ -15,5 +15,5 @@ def discretize(
     """A linear one reuses the `earlier` operator if it can."""
     if model.formulation.residual:
         return Nonlinear(model, forest, degrees)
-    kind = Harmonic if model.formulation.has_waves else Discretization
+    kind = Harmonic if model.formulation.has_waves and model.formulation.inertia else Discretization
     return kind(model, forest, degrees, earlier)

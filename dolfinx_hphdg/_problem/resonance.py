@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import EPSILON, Array
 from .._base.errors import SingularCellError, SolverError, SolverWarning
 from .._base.parallel import all_reduce, anywhere, largest
 from .._condensation.local import LocalOperator
@@ -149,14 +149,15 @@ class Harmonic(Discretization):
         numbers = self._phases / forest.geometry.diameters
         return anywhere(forest.comm, numbers * forest.start.length > 0.1)
 
-    def check_uniqueness(self) -> None:
+    def check_resonance(self) -> float:
         """Follow an eigenvalue that the mesh cannot tell from the frequency to higher degrees."""
         if not (self.formulation.may_resonate and self._has_room()):
-            return
+            return 0.0
         forest, degrees, layout = self.space.forest, self.space.degrees, self.space.layout
         with self._naming_resonance(), warnings.catch_warnings():
             warnings.simplefilter("ignore", SolverWarning)
-            found, before = self._detuning(), np.inf
+            found = own = self._detuning()
+            before = np.inf
             while (
                 _EXACT < found.size < min(max(_CLOSE, _UNSURE * found.damping), _FALLING * before)
             ):
@@ -165,10 +166,16 @@ class Harmonic(Discretization):
                     largest(forest.comm, degrees) > max_degree(forest.cell)
                     or Space.of(forest, degrees, layout).num_dofs > _AFFORDABLE[forest.cell.dim]
                 ):
-                    return
+                    break
                 found = Harmonic(self.model, forest, degrees)._detuning()
         if found.size <= _EXACT:
             raise ResonanceError()
+        # The inertia is what is left of terms that are (p / kh)² times as large.
+        volumes = forest.volumes / forest.geometry.diameters**2
+        stiff, inert = all_reduce(
+            forest.comm, [volumes @ self.space.degrees**2, volumes @ self._phases**2]
+        )
+        return EPSILON * stiff / inert / own.size
 
     def _detuning(self) -> _Detuning:
         """By inverse iteration. One that the loss hides counts as none."""

@@ -21,7 +21,7 @@ def phases(formulation: Formulation, forest: Forest, degrees: Array) -> Array:
     if kernel is None:
         return found
     if kernel.has_state:
-        space = Space.of(forest, degrees, formulation.layout)
+        space = Space.of(forest, np.ones_like(degrees), formulation.layout)
         state = space, np.zeros(space.size)
     sampler = Sampler(forest, degrees, formulation.regions, state)
     sampler.prepare(kernel)

@@ -19,6 +19,13 @@ _WORTH_A_WARNING = 1e-5  # The relative round-off error that an engineer's toler
 _PREFIX = "hphdg_trace_"
 
 
+def warn_of_round_off(error: float, cause: str, comm: Any) -> None:
+    """If this relative error is large enough to notice."""
+    if error > _WORTH_A_WARNING:
+        text = "The trace system is nearly singular, so round-off may cause a relative error of"
+        warn(f"{text} {error:.0e}. {cause}", SolverWarning, comm)
+
+
 @dataclass
 class Settings:
     """A problem's wishes for its solver.
@@ -147,13 +154,11 @@ class TraceSolver:
         for solver in self._solvers.values():
             error, solver.round_off = solver.round_off, 0.0
             if error > _WORTH_A_WARNING and not is_harmless(solver.weakest_mode()):
-                warn(
-                    "The trace system is nearly singular, so round-off may cause a relative error "
-                    f"of {error:.0e}. The usual causes are extreme jumps in a coefficient, and a "
-                    "Robin or reaction term that is too weak to fix the level of u.",
-                    SolverWarning,
-                    self._matrix.space.comm,
+                cause = (
+                    "The usual causes are extreme jumps in a coefficient, and a Robin or reaction "
+                    "term that is too weak to fix the level of u."
                 )
+                warn_of_round_off(error, cause, self._matrix.space.comm)
 
     def _solver(self, transposed: bool) -> CheckedKSP:
         if transposed not in self._solvers:

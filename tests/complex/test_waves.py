@@ -241,6 +241,45 @@ def test_bloch_and_impedance_conditions(preset):
     assert abs(leaving) == pytest.approx(k * np.sin(0.3), rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("k", "a", "message"),
+    [(5 - 0.5j, 1, "gain"), (0.5 + 5j, -1 - 0.2j, "backward"), (0, 1, "must not be zero")],
+)
+def test_media_that_a_layer_would_not_damp(k, a, message):
+    mesh = unit("interval", 4)
+    with pytest.raises(ValueError, match=message):
+        hdg.Problem(helmholtz(mesh, k, a, 1, pml=(0, 0.5))).solve()
+
+
+def test_round_off_near_a_resonance():
+    mesh, k = unit("interval", 2), np.pi * (1 + 1e-7)
+    exact = ufl.sin(k * ufl.SpatialCoordinate(mesh)[0]) / np.sin(k)
+    problem = hdg.Problem(helmholtz(mesh, k), [hdg.Dirichlet(lambda x: x[0])])
+    result = hdg.adapt(problem, rtol=1e-10, **QUIET)
+    assert "round-off" in result.reason
+    assert result.solution.l2_error(exact) < 1e-6 * result.solution.l2_error(0)
+    fine = hdg.Problem(helmholtz(unit("interval", 100), k), [hdg.Dirichlet(lambda x: x[0])])
+    with pytest.warns(hdg.SolverWarning, match="near a resonance"):
+        fine.solve(8)
+
+
+def test_ultrasound_in_water():
+    mesh, omega = unit("interval", 2), 2 * np.pi * 5e6
+    mesh.geometry.x[:] *= 1e-3
+    wave = plane_wave(mesh, omega / 1500) * ufl.as_vector([1, 1 / 1.5e6])
+    system = hdg.systems.acoustics(mesh, -1j * omega, 1500, 1000)
+    solution = hdg.adapt(hdg.Problem(system, [hdg.Inflow(wave)]), rtol=1e-7, **QUIET).solution
+    assert solution.l2_error(wave) < 2e-7 * solution.l2_error(0)
+
+
+def test_a_kerr_medium_shortens_the_waves():
+    mesh = unit("triangle", 2)
+    u, exact = hdg.Unknown(mesh), plane_wave(mesh, 6)
+    value = dot(grad(exact), ufl.FacetNormal(mesh)) - 6j * exact
+    problem = hdg.Problem(helmholtz(mesh, ufl.sqrt(35 + abs(u) ** 2)), [hdg.Robin(-6j, value)])
+    assert hdg.adapt(problem, 1e-6, **QUIET).solution.l2_error(exact) < 2e-6
+
+
 def test_eddy_currents_need_no_fine_mesh_inside():
     mesh = unit("quadrilateral", 2)
     E = ufl.as_vector([0, ufl.exp((1j - 1) * 500 * ufl.SpatialCoordinate(mesh)[0])])
