@@ -252,16 +252,6 @@ def nonlinear():
 
 
 TABLES = {
-    wave: ("A plane wave", "Run | Seconds | Over NGSolve's | True error | Complex unknowns"),
-    drag: ("The drag on a cylinder", "Run | Seconds | Over ours | Relative error | Unknowns"),
-    nonlinear: (
-        "Nonlinear beside linear",
-        "Nonlinear | Linear | Unknowns | Seconds | Times the linear",
-    ),
-    hill: (
-        "The rotating hill",
-        "Run | Seconds | Times faster | True error | Steps | Most unknowns",
-    ),
     races: (
         "Time to an accuracy",
         "Case | Seconds | NGSolve | Times faster | True error | Unknowns | Cycles | "
@@ -273,6 +263,16 @@ TABLES = {
         "Assembly, times faster | "
         "Times faster than primal | Memory ratio | Error ratio | Speed-up on 2 ranks",
     ),
+    hill: (
+        "The rotating hill",
+        "Run | Seconds | Times faster | True error | Steps | Most unknowns",
+    ),
+    drag: ("The drag on a cylinder", "Run | Seconds | Over ours | Relative error | Unknowns"),
+    nonlinear: (
+        "Nonlinear beside linear",
+        "Nonlinear | Linear | Unknowns | Seconds | Times the linear",
+    ),
+    wave: ("A plane wave", "Run | Seconds | Over NGSolve's | True error | Complex unknowns"),
     other_data: (
         "Other data",
         "Case | Convection, s | Times faster | Variable κ, s | Times faster | Second solve / first",
