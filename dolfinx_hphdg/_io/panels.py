@@ -124,7 +124,8 @@ def history_curve(axes: Any, history: History) -> None:
         ticker = optional_import("matplotlib.ticker", "Plotting")
         steps = (1, 2, 5) if max(sizes) < 100 * min(sizes) else (1,)
         axes.set_xscale("log")
-        axes.xaxis.set(major_locator=ticker.LogLocator(subs=steps), major_formatter="{x:,.0f}")
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
+        axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))  # "20k" fits a narrow panel.
         axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     else:
         axes.locator_params(axis="x", nbins=5, integer=True)
