@@ -22,7 +22,7 @@ PANELS = [
 ]
 
 
-def run(demo, picture):
+def run(demo: str, picture: str) -> Image.Image:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.check_call([sys.executable, TOP / "demos" / f"{demo}.py"], cwd=folder)
         image = Image.open(Path(folder, "output", picture)).convert("RGB")
@@ -30,7 +30,7 @@ def run(demo, picture):
     return image
 
 
-def overview():
+def overview() -> Image.Image:
     panels = []
     for name, columns, rows, column in PANELS:
         image = Image.open(TOP / "docs" / "demos" / f"{name}.png")
