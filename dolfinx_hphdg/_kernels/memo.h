@@ -27,8 +27,11 @@ INLINE link side_link(const hdg_space *space, int degree, int side) {
                 space->max_mortar_modes, space->max_cell_modes};
 }
 
-/* The room for a product. `is_new` says whether it has to be filled. It lasts until the next call. */
-INLINE double *memo_find(hdg_memo *memo, int64_t key, ptrdiff_t size, int *is_new) {
+/* The room for a product. `is_new` says whether it has to be filled. It lasts until the next call.
+ * Tables of another length have other round-off, so their products would spoil conservation. */
+INLINE double *memo_find(hdg_memo *memo, const hdg_space *space, int64_t key, ptrdiff_t size,
+                         int *is_new) {
+  key += (int64_t)space->max_cell_modes << 48;
   for (;;) {
     uint64_t slot = (uint64_t)key * 0x9E3779B97F4A7C15u >> 49;
     while (memo->slots[2 * slot] && memo->slots[2 * slot] != key) slot = (slot + 1) % MEMO_SLOTS;
@@ -58,7 +61,7 @@ INLINE const double *gram(hdg_memo *memo, const hdg_space *space, int degree, co
                           const link *second) {
   int is_new;
   const int64_t key = ((int64_t)space->cell_modes[degree] << 32) + (first->id << 16) + second->id;
-  double *room = memo_find(memo, key, first->columns * padded(second->columns), &is_new);
+  double *room = memo_find(memo, space, key, first->columns * padded(second->columns), &is_new);
   if (is_new)
     multiply_sparse(first->columns, second->columns, space->cell_modes[degree], first->transpose,
                     first->ld_transpose, second->matrix, second->ld, room);
@@ -70,7 +73,7 @@ INLINE const double *side_mass(hdg_memo *memo, const hdg_space *space, int degre
   int is_new;
   const int n = space->cell_modes[degree];
   const int place = space->side_embedding[side] / space->num_symmetries;
-  double *room = memo_find(memo, ((int64_t)n << 32) + 1 + place, n * padded(n), &is_new);
+  double *room = memo_find(memo, space, ((int64_t)n << 32) + 1 + place, n * padded(n), &is_new);
   if (is_new) {
     const link e = side_link(space, degree, side);
     multiply_sparse(n, n, e.columns, e.matrix, e.ld, e.transpose, e.ld_transpose, room);

@@ -10,6 +10,7 @@ import dolfinx_hphdg as hdg
 from dolfinx_hphdg._api.wrapping import unwrap
 from dolfinx_hphdg._compiler.integrals import Domain
 from dolfinx_hphdg._compiler.kernel import compile_values
+from dolfinx_hphdg._condensation import local
 from dolfinx_hphdg._kernels import lib
 
 SIZE = {1: 5, 2: 3, 3: 2}
@@ -89,6 +90,20 @@ def test_instruction_sets_agree(instructions):
         assert errors() != portable  # Other code rounds otherwise.
     finally:
         lib.hdg_select_instructions(lib.HDG_AVX512)
+
+
+def test_earlier_solves_of_a_higher_degree_leave_no_trace():
+    mesh = unit("triangle", 2)
+
+    def solve(degrees):
+        problem = hdg.Problem(hdg.systems.diffusion(mesh, 1, 1), [hdg.Dirichlet(0)])
+        return problem.solve(hp_mesh=hdg.HpMesh(mesh).with_degrees(degrees)).u.x.array
+
+    local._memo.cache_clear()
+    alone = solve([5] * 8)
+    local._memo.cache_clear()
+    solve([5] * 7 + [16])
+    assert np.array_equal(solve([5] * 8), alone)
 
 
 @pytest.mark.parallel(3)
