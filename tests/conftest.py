@@ -1,7 +1,7 @@
 """Tests marked `parallel` run here on one rank, and again under mpirun from test_parallel.py.
 
 Without `--long`, tests marked `long` are left out. One marked `cases(n)` then runs only n of its
-cases, and under mpirun each test runs only one.
+cases. Under mpirun each test runs only one, on the fewest of its ranks.
 """
 
 import os
@@ -24,16 +24,18 @@ def spread(cases, size):
     return [cases[(k * len(cases) // count + size - 1) % len(cases)] for k in range(count)]
 
 
+def ranks_of(item):
+    mark = item.get_closest_marker("parallel")
+    return sorted(mark.args) if mark else []
+
+
 def pytest_collection_modifyitems(config, items):
     size, is_long = MPI.COMM_WORLD.size, config.getoption("--long")
     items[:] = [item for item in items if is_long or not item.get_closest_marker("long")]
     # The runs under mpirun take longest, so they start first.
     items.sort(key=lambda item: item.originalname != "test_under_mpirun")
     if size > 1:
-        marks = [item.get_closest_marker("parallel") for item in items]
-        items[:] = [
-            item for item, mark in zip(items, marks, strict=True) if mark and size in mark.args
-        ]
+        items[:] = [item for item in items if size in ranks_of(item)[: None if is_long else 1]]
     if not is_long:
         tests = groupby(items, lambda item: item.function)
         items[:] = [item for _, cases in tests for item in spread(list(cases), size)]
