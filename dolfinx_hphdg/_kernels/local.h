@@ -40,6 +40,7 @@ typedef struct {
   double *row_scale, *column_scale;     /* [cell unknown] */
   double *cell_in, *cell_out;           /* [cell unknown] */
   double *trace_in, *trace_out, *sizes; /* [trace unknown] */
+  double *noise;                        /* [trace unknown]: the round-off in its row of `schur` */
   void *memory[3];
 } local;
 
@@ -94,6 +95,7 @@ static int local_create(local *l, const hdg_space *space, const hdg_operator *op
       {&l->trace_in, t},
       {&l->trace_out, t},
       {&l->sizes, t},
+      {&l->noise, t},
   };
   const size_t count = sizeof arrays / sizeof *arrays;
   size_t total = 8;

@@ -4,7 +4,9 @@
 #include "matrix.h"
 #include "respond.h"
 
-static const double NOISE = 3e-14; /* The round-off of a scaled Schur complement at high degrees */
+/* The round-off of a Schur complement: relative to itself, and to the entries of D that cancel in it.
+ * Above NOISY_DEGREE it grows with the degree's square. */
+static const double NOISE = 3e-14, CANCELLED = 1e-14, NOISY_DEGREE = 10;
 
 /* Vectors hold a cell's components in their own sequence, and A in that of elimination. Folded
  * components go to `staged`. */
@@ -56,12 +58,12 @@ static void clean_constant(const local *l, int component) {
                                               space->num_components;
     if (modes[component] == 0) return;
     for (int c = space->num_cell_components; c < space->num_components; offset += modes[c++])
-      if (c == component) at[k] = offset, scale = MAX(scale, l->sizes[offset]);
+      if (c == component) at[k] = offset, scale = MAX(scale, l->noise[offset]);
   }
   for (int i = 0; i < l->t; i++) {
     s[i] = 0;
     for (int k = 0; k < sides; k++) s[i] += l->schur[i * ld + at[k]];
-    if (s[i] * s[i] > NOISE * NOISE * scale * l->sizes[i]) return;
+    if (s[i] * s[i] > scale * l->noise[i]) return;
   }
   for (int k = 0; k < sides; k++) sum += s[at[k]];
   for (int k = 0; k < sides && l->symmetric; k++) s[at[k]] -= sum / (2 * sides);
@@ -97,8 +99,12 @@ static void insert_schur(const local *l, const hdg_sweep *sweep) {
   }
 }
 
+/* `noise` holds the diagonal of D. */
 static void deliver_schur(const local *l, hdg_sweep *sweep) {
   measure_schur(l, sweep);
+  const double growth = MAX(1, l->space->cell_degree[l->cell] / NOISY_DEGREE);
+  for (int i = 0; i < l->t; i++)
+    l->noise[i] = growth * growth * MAX(NOISE * l->sizes[i], CANCELLED * fabs(l->noise[i]));
   for (int k = l->space->num_cell_components; k < l->space->num_components; k++) clean_constant(l, k);
   insert_schur(l, sweep);
 }
@@ -193,6 +199,7 @@ static int sweep_cell(local *l, hdg_sweep *sweep) {
   add_traces(l, l->trace_out, sweep->out, 0);
   if (sweep->matrix) {
     schur_complement(l);
+    for (int i = 0; i < l->t; i++) l->noise[i] = l->d[i * l->ld + i];
     deliver_schur(l, sweep);
   }
   return HDG_OK;
@@ -226,6 +233,8 @@ static int sweep_lanes(local *l, hdg_sweep *sweep, lanes *v) {
   v->size = l->n + l->t, v->rows = recovers ? l->n : v->size;
   v->sides = l->space->side_start[v->cell + 1] - l->space->side_start[v->cell];
   if (!assemble_lanes(l, v)) return 0;
+  vec diagonal[MOST_IN_LANES];
+  for (int i = 0; i < l->t && sweep->matrix; i++) diagonal[i] = v->a[(l->n + i) * (v->size + 1)];
   load_lanes(l, sweep, v);
   if (!eliminate_lanes(l, v, sweep->matrix ? v->size : l->n)) return 0;
   if (recovers) substitute_lanes(l, v);
@@ -243,6 +252,7 @@ static int sweep_lanes(local *l, hdg_sweep *sweep, lanes *v) {
     for (int i = 0; i < l->t; i++)
       for (int j = 0; j < l->t; j++)
         l->schur[i * padded(l->t) + j] = d[l->symmetric && j < i ? j * v->size + i : i * v->size + j][lane];
+    for (int i = 0; i < l->t; i++) l->noise[i] = diagonal[i][lane];
     deliver_schur(l, sweep);
   }
   for (int k = 0; k < l->op->num_tables; k++) l->cursor_end[k] = end_of_items(l, v, k);

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -197,8 +198,7 @@ class Nonlinear(Discretization):
         assert load is None
         newton, faults = self._newton(self._options), list[str]()
         is_limited = self._options.is_limited or self._options.damping is not None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SolverWarning)  # The residual checks each solve.
+        with _quietly():
             for start, is_worth_it in self._starts(guess, faults):
                 for creeps in (False, True)[: 1 + (is_worth_it and not is_limited)]:
                     try:
@@ -219,7 +219,8 @@ class Nonlinear(Discretization):
         """A solution close to a state, and the Jacobians that it took. Its data are not checked."""
         newton = self._newton(replace(self._options, atol=max(atol, self._options.atol)))
         try:
-            return newton.descend(guess, is_lagged and self._has_jacobian), newton.iterations
+            with _quietly():
+                return newton.descend(guess, is_lagged and self._has_jacobian), newton.iterations
         except DivergenceError as error:
             self._has_jacobian = False
             raise _failure(newton, [f"Newton's method: {error}"]) from None
@@ -276,6 +277,14 @@ class Nonlinear(Discretization):
         if linear := [i for i in formulation.linear if i.has_degree]:
             load = load - self.assembler.load(linear) + assembler.load(linear)
         return load + assembler.load(formulation.residual)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """An iterate may have a nearly singular Jacobian. The next residual checks its correction."""
+    with warnings.catch_warnings(), np.errstate(over="ignore", invalid="ignore"):
+        warnings.simplefilter("ignore", SolverWarning)
+        yield
 
 
 def _failure(newton: Newton, faults: list[str]) -> NewtonError:

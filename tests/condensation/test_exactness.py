@@ -4,7 +4,7 @@ import exact
 import numpy as np
 import pytest
 import ufl
-from meshes import CELLS, DIMENSION, curved, random_hp, scrambled, unit
+from meshes import CELLS, DIMENSION, curved, from_arrays, random_hp, scrambled, unit
 
 import dolfinx_hphdg as hdg
 from dolfinx_hphdg._api.wrapping import unwrap
@@ -90,6 +90,21 @@ def test_instruction_sets_agree(instructions):
         assert errors() != portable  # Other code rounds otherwise.
     finally:
         lib.hdg_select_instructions(lib.HDG_AVX512)
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree"), [("interval", 12), ("interval", 24), ("quadrilateral", 10)]
+)
+def test_round_off_in_many_thin_cells_does_not_act_like_a_reaction(cell, degree):
+    count, width = 60, 1e-7
+    ends = np.r_[0, 0.37 + width * np.arange(count - 1), 1]
+    x, cells = ends[:, None], np.arange(count)[:, None] + [0, 1]
+    if cell != "interval":
+        x = np.column_stack([np.tile(ends, 2), np.repeat([0, 1], count + 1)])
+        cells = np.hstack([cells, cells + count + 1])
+    held = hdg.Dirichlet(1, lambda x: np.isclose(np.abs(x[0] - 0.5), 0.5))
+    solution = hdg.Problem(hdg.systems.diffusion(from_arrays(cell, cells, x)), [held]).solve(degree)
+    assert solution.l2_error(1) < np.finfo(float).eps * count / width
 
 
 def test_earlier_solves_of_a_higher_degree_leave_no_trace():
