@@ -20,6 +20,7 @@ _ALIKE = 0.05  # The least squared ratio of two axes' tails at a corner
 _AT_A_CORNER = 0.25  # The same at a re-entrant corner
 _FAINT = 1e-10  # An axis with less than this of another's squared tail holds only noise.
 _ROUND_OFF = 1e-24  # What a solve leaves of it in the top shells, squared
+_FLUX_ROUND_OFF = 1e-20  # The same in those of σ
 _ALONG = 0.5  # The squared change along a line or wall, over the cell's largest, that rules it out
 FLAT = 0.05  # The squared change along an edge, over the cell's largest, that counts as none
 _SLOWEST = 0.8  # The largest decay to extrapolate with
@@ -160,11 +161,12 @@ class Tails:
         cell, degrees = self.u.forest.cell, self.flux.degrees[cells]
         top = int(degrees.max(initial=0))
         numbers, energy = shells(cell, top), self._flux_energy[cells]
-        # The top shells, each scaled to one
+        # The top shells, each scaled to one unless it is only round-off
         used = (
             numbers >= np.maximum(degrees - _PILED[cell.is_simplex], 0)[:, None, None] + 1
         ) & rough[:, :, None]
-        sizes = np.sqrt(np.take_along_axis(energy, numbers[None], 2)) + np.finfo(float).tiny
+        floor = _FLUX_ROUND_OFF * energy.sum(axis=2, keepdims=True) + np.finfo(float).tiny
+        sizes = np.sqrt(np.take_along_axis(energy, numbers[None], 2) + floor)
         tails = self.flux.coefficients[cells, None, :, : numbers.shape[1]] * used[:, :, None]
         tails /= sizes[:, :, None]
         moments = np.tensordot(tails, positions(cell, top), (3, 1))

@@ -205,6 +205,7 @@ def test_trust_with_a_coefficient_that_jumps_inside_cells(atol):
     assert result.converged
     assert result.solution.l2_error(u) < 2 * atol
     assert result.solution.num_dofs < 3000
+    assert len(np.unique(result.solution.hp_mesh.mesh.geometry.x[:, 1].round(9))) == 5
 
 
 @pytest.mark.filterwarnings("ignore::dolfinx_hphdg.AssumptionWarning")

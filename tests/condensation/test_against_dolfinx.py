@@ -8,7 +8,9 @@ from meshes import SELF, curved, quarter_annulus, scrambled, side_tags
 
 import dolfinx_hphdg as hdg
 
-ORDER = 7
+ORDER = (
+    8  # Basix's default rule of degree 7 on tetrahedra has points on facets, so we take another.
+)
 
 
 def check(problem, degree):
