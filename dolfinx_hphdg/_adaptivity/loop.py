@@ -14,7 +14,7 @@ from .._base.arrays import Array
 from .._base.clock import EVENTS
 from .._base.errors import NoSolutionError, SingularCellError
 from .._base.interrupt import DeferredInterrupt
-from .._base.parallel import anywhere, largest
+from .._base.parallel import all_reduce, anywhere, largest
 from .._mesh.forest import Forest
 from .._mesh.grading import Grading
 from .._solution.approximation import Approximation
@@ -32,6 +32,7 @@ from .strategies import Decision, smoothness
 _OVERLOOKED = 1.5  # The growth of the estimate under dense quadrature that shows overlooked data
 _MISPREDICTED = 5.0  # The growth over a predicted error that shows overlooked data
 _TINY_CELL = 1e-6  # A cell's size over the domain's, whose square is near round-off
+_LARGE = 1e6  # The `_work` from which a cycle takes seconds
 _RETRIES = 3  # The most uniform refinements of a first mesh on which there is no solution
 _RETRY_DOFS = 10_000  # The most unknowns that those refinements may lead to
 
@@ -98,6 +99,7 @@ class Loop:
     Attributes:
         indicator: A user's function that gives a number for each cell.
         strategy: A user's function that decides from those numbers, or returns None to stop.
+        announce: Is told what a cycle on a large mesh is about to do.
     """
 
     problem: Adaptable
@@ -105,6 +107,7 @@ class Loop:
     indicator: Callable[[Enrichment], Array] | None
     strategy: Callable[[Enrichment, Array], Decision | None] | None
     report: Callable[[Finished], None]
+    announce: Callable[[str], None]
 
     @property
     def _limits(self) -> Limits:
@@ -139,6 +142,8 @@ class Loop:
     def _cycle(self, mesh: NextMesh) -> NextMesh | str:
         """Solve and estimate on a mesh. Returns the next one, or the reason why there is none."""
         self._heed_interrupt()
+        self._is_large = self._work(mesh) > _LARGE
+        self._announce("solving")
         try:
             solution = self.problem.solve(mesh, self._dense)
             if not self._predicts:
@@ -221,7 +226,9 @@ class Loop:
     ) -> Assessment:
         self._heed_interrupt()
         with EVENTS["estimate"]:
+            self._announce("solving again with higher degrees")
             enrichment = self.problem.enrich(solution, history, dense)
+            self._announce("estimating the error")
             return self.problem.estimate(solution, history, enrichment)
 
     def _reason_to_end(self, estimate: Estimate) -> str | None:
@@ -242,6 +249,17 @@ class Loop:
         converged = self._limits.are_met_by(estimate)
         self.report(Finished(solution, estimate, converged, seconds, adjoint))
         self._start = time.perf_counter() - ahead
+
+    @staticmethod
+    def _work(mesh: NextMesh) -> float:
+        """The sum over the cells of the squared number of modes, which a solve's time follows."""
+        forest = mesh.history.forest
+        modes = np.array([forest.cell.num_modes(p) for p in range(mesh.degrees.max(initial=0) + 1)])
+        return float(all_reduce(forest.comm, np.sum(modes[mesh.degrees] ** 2.0)))
+
+    def _announce(self, task: str) -> None:
+        if self._is_large:
+            self.announce(task)
 
     def _heed_interrupt(self) -> None:
         if self._estimates:

@@ -6,6 +6,7 @@ import ufl
 from .._base.arrays import Array
 from .._compiler.integrals import Domain
 from .._compiler.kernel import Kernel
+from .._compiler.symbols import MortarTangents, stored_values
 from .._equations.data import entries
 from .._equations.one_field import OneFieldSystem
 from .._formulation.formulation import Formulation, compiled_once
@@ -57,8 +58,13 @@ def _boundary_jumps(formulation: Formulation) -> list[tuple[Domain, Kernel]]:
     on_trace = system.layout[trace].components.ravel().tolist() if trace else []
     for condition in formulation.prescribed:
         if condition.components[0] in on_trace:
-            inside = [entries(u)[on_trace.index(k)] for k in condition.components]
+            field = system.layout[trace]
+            stored = entries(stored_values(system.mesh, field, u))
+            inside = [stored[on_trace.index(k)] for k in condition.components]
             difference = ufl.as_vector(inside) - ufl.as_vector(condition.values)
+            if field.is_covariant:
+                tangents = MortarTangents(system.mesh)
+                difference = tangents.T * (ufl.inv(tangents * tangents.T) * difference)
             squares.append((condition.domain, ufl.inner(difference, difference)))
     if isinstance(system, OneFieldSystem):
         squares += [(d, system.inflow_jump(c, u)) for c, d in formulation.natural if not d.once]

@@ -117,6 +117,7 @@ def adapt(
             None if indicator is None else partial(run_indicator, indicator, limits.degree),
             None if strategy is None else partial(run_strategy, strategy, limits.degree),
             record.add,
+            record.announce,
         )
         try:
             first = resolve_waves(
@@ -191,6 +192,9 @@ class _CycleRecord(Record):
         )
         if self.callback is not None:
             self.call_back(replace(self.history[-1], solution=self.solution))
+
+    def announce(self, task: str) -> None:
+        self.print(f"cycle {len(self.history):2d}  {task} ...")
 
     def result(self, reason: str) -> Result:
         history = [*self.history[:-1], replace(self.history[-1], solution=self.solution)]

@@ -22,12 +22,14 @@ from .symbols import (
     Expr,
     ImpedanceFactor,
     InsideCoordinate,
+    MortarTangents,
     Pointwise,
     PythonFunction,
     Shape,
     Symbol,
     TwoSided,
     is_complex,
+    is_covariant,
     modulus,
 )
 from .terms import NO_ARGUMENT, ONE, Terms, add, as_expr, as_terms, multiply, scalar, scaled
@@ -253,6 +255,10 @@ class Expansion:
             if count:  # The gradient of the coordinates is the identity.
                 return as_terms(ONE) if directions == entry else {}
             return self.read("inside", component)
+        if isinstance(source, MortarTangents):
+            return self.read("tangents", component)
+        if not count and is_covariant(source, self.layout):
+            return self._covariant(lambda a: self.read(source, a), component)
         if isinstance(source, ImpedanceFactor):
             return self._number(ufl.as_ufl(-1j if self._has_complex_fields else 0), (), {})
         if isinstance(source, SOLUTION_SYMBOLS) and count == 1:
@@ -274,11 +280,22 @@ class Expansion:
             what = "Derivatives of a trace field" if field.on_trace else "Second derivatives"
             raise ValueError(f"{what} are not supported in a form.")
 
-        def jet(derivative: int) -> Terms:
-            this = (int(field.components[entry]), derivative)
+        def jet(index: Any, derivative: int) -> Terms:
+            this = (int(field.components[index]), derivative)
             return {(None, this) if argument.number() else (this, None): (1.0, ONE)}
 
-        return self._gradient(lambda k: jet(1 + k), directions[0]) if directions else jet(0)
+        if field.is_covariant:
+            return self._covariant(lambda a: jet(a, 0), entry[0])
+        if directions:
+            return self._gradient(lambda k: jet(entry, 1 + k), directions[0])
+        return jet(entry, 0)
+
+    def _covariant(self, along: Callable[[int], Terms], i: int) -> Terms:
+        """Entry i of a tangential vector, from its products `along(a)` with the tangents."""
+        total: Terms = {}
+        for a in range(self.dim - 1):
+            total = add(total, multiply(along(a), self.read("cotangents", a * self.dim + i)))
+        return total
 
     def _gradient(self, along: Callable[[int], Terms], i: int) -> Terms:
         """The derivative along x_i, by the chain rule from the reference ones `along(k)`."""

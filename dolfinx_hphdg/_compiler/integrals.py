@@ -17,6 +17,7 @@ from .._kernels import TERM
 from .expansion import Expansion
 from .kernel import Kernel
 from .layout import Layout
+from .mirrors import with_shared_mirrors
 from .symbols import CellDegree, Expr
 from .terms import Terms, multiply
 
@@ -96,6 +97,8 @@ def compile_terms(
     expansion: Expansion, total: Terms, domain: Domain, arity: int, name: str, order: int | None
 ) -> list[Integral]:
     """The integral of real, expanded terms that lack the measure; in a list, empty if zero."""
+    if arity == 2 and not expansion.parts.is_needed:
+        total = with_shared_mirrors(total)
     total = multiply(total, expansion.read("measure"))
     if domain.once:
         total = multiply(total, expansion.read("per_side"))

@@ -49,6 +49,8 @@ class Field:
         mass: The UFL coefficient of its time derivative, or 0 if it has none.
         scale: A UFL scalar. For a trace, the factor from its stored values to the physical ones.
             For a σ, about its size for a unit gradient of its field.
+        is_covariant: Whether it is a trace that has no normal part. Its `components` are then its
+            products with the mortar's tangents, as for a Nédélec element.
         is_complex: Whether `components` are real parts, which as many imaginary parts follow.
     """
 
@@ -62,12 +64,13 @@ class Field:
     free_modes: Invariance = Invariance.NONE
     mass: Any = 0
     scale: Any = 1
+    is_covariant: bool = False
     is_complex: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of its value."""
-        return self.components.shape
+        return (self.components.size + 1,) if self.is_covariant else self.components.shape
 
     @cached_property
     def real_indices(self) -> list[int]:

@@ -36,6 +36,11 @@ def modulus(value: Expr) -> Expr:
     return value if isinstance(value, ufl.classes.Abs) else abs(value)
 
 
+def frobenius(tensor: Expr) -> Expr:
+    """The Frobenius norm."""
+    return ufl.sqrt(ufl.real(ufl.inner(tensor, tensor)))
+
+
 class Number(fem.Constant):
     """A plain number in a user's data. As a constant, it stays out of the compiled code."""
 
@@ -86,6 +91,18 @@ class MeetsLowerDegree(Symbol):
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, (2,))
+
+
+class MortarTangents(Symbol):
+    """On a side, the derivatives of x by its mortar's coordinates, as rows. Both sides agree."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__(mesh, (mesh.topology.dim - 1, mesh.topology.dim))
+
+
+def stored_values(mesh: Mesh, field: Field, value: Expr) -> Expr:
+    """A value of a field as its `components` hold it, which differs only for a covariant trace."""
+    return MortarTangents(mesh) * value if field.is_covariant else value
 
 
 class ImpedanceFactor(Symbol):
@@ -231,19 +248,25 @@ class SolutionField(Symbol):
     """A field of the current solution, given by its `components` in the solution's space.
 
     If `is_past`, it reads the state that a stage of a time step starts from. If `is_complex`, the
-    components are real parts, and the layout gives the imaginary ones.
+    components are real parts, and the layout gives the imaginary ones. A covariant trace has
+    another `shape` than its components.
     """
 
     def __init__(
-        self, mesh: Mesh, components: Array, is_past: bool = False, is_complex: bool = False
+        self,
+        mesh: Mesh,
+        components: Array,
+        is_past: bool = False,
+        is_complex: bool = False,
+        shape: Shape | None = None,
     ) -> None:
-        super().__init__(mesh, components.shape, degree=1)
+        super().__init__(mesh, components.shape if shape is None else shape, degree=1)
         self.components, self.is_past, self.is_complex = components, is_past, is_complex
 
     @staticmethod
     def of(mesh: Mesh, field: Field, is_past: bool = False) -> "SolutionField":
         """The symbol for all components of a field."""
-        return SolutionField(mesh, field.components, is_past, field.is_complex)
+        return SolutionField(mesh, field.components, is_past, field.is_complex, field.shape)
 
 
 class Unknown(Symbol):
@@ -272,15 +295,26 @@ class UnknownTrace(Unknown):
 SOLUTION_SYMBOLS = (SolutionField, Unknown)  # The symbols that read the current solution
 
 
+def is_covariant(symbol: Any, layout: Layout | None) -> bool:
+    """Whether a symbol stands for a covariant trace of the current solution."""
+    if isinstance(symbol, SolutionField):
+        return symbol.ufl_shape != symbol.components.shape
+    if not isinstance(symbol, UnknownTrace) or layout is None:
+        return False
+    trace = layout.main(on_trace=True)
+    return trace.is_covariant and trace.shape == symbol.ufl_shape
+
+
 def jet_of(symbol: Any, layout: Layout, entry: int, directions: Shape) -> tuple[int, int]:
     """The (component, derivative) that a flat entry of a solution symbol stands for."""
     if isinstance(symbol, SolutionField):
         components = symbol.components
     else:
-        components = layout.main(isinstance(symbol, UnknownTrace) and not directions).components
-        if components.size != np.prod(symbol.ufl_shape):
+        field = layout.main(isinstance(symbol, UnknownTrace) and not directions)
+        components = field.components
+        if np.prod(field.shape) != np.prod(symbol.ufl_shape):
             raise ValueError(
-                f"The Unknown has the shape {symbol.ufl_shape}, but u has {components.shape}. Pass "
+                f"The Unknown has the shape {symbol.ufl_shape}, but u has {field.shape}. Pass "
                 "that as `shape`."
             )
     component = int(components.ravel()[max(entry, ~entry)])

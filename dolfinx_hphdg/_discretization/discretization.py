@@ -32,17 +32,20 @@ from .._sampling.sampler import Sampler
 from .._solution.approximation import Approximation
 from .._solvers.corrections import Residual, correct_flow, correct_incompressible
 from .._solvers.free_modes import FreeModes
+from .._solvers.gauge import Gauge
 from .._solvers.matrix import check_size
 from .._solvers.operator import Operator
 from .._solvers.split_vector import SplitVector
 from .._solvers.trace_solver import TraceSolver
 from .._spaces.space import Space
+from .insulation import gauge_tables, warn_of_gauge
 from .model import Model
 from .null_space_terms import l2_product, lower_order_terms
 
 # The relative imbalance of the data that is accepted without a closer look: that of round-off where
 # the left null space is exact, and that of a coarse mesh where it is not
 _BALANCED, _ROUGHLY_BALANCED = 1e-7, 1e-2
+_GAUGE_SOLVES = 5  # About how many solves it takes to remove the conductivity that insulators get
 
 
 class Discretization:
@@ -72,6 +75,9 @@ class Discretization:
             self.rhs = self._rhs(assembler, formulation.linear)
             self._steady_rhs: tuple[list[Integral], Array] | None = None  # Of unchanged integrals
             self._repeating: Assembler | None = None  # Keeps its points between updates
+            self._changed: set[Any] = (
+                set()
+            )  # The sources that may differ from one operator to the next
             self._set_up(earlier)
 
     def _set_up(self, earlier: Operator | None) -> None:
@@ -87,7 +93,7 @@ class Discretization:
 
         The operator and its factors stay unless its values differ.
         """
-        formulation = self.formulation
+        formulation, self._changed = self.formulation, self._changed | changed
         stale = [kernel for kernel in formulation.kernels if changed & kernel.sources]
         quadrature = quadrature or self.model.quadrature
         if self._repeating is None or self._repeating.quadrature is not quadrature:
@@ -112,7 +118,7 @@ class Discretization:
         if any(i.kernel in stale for i in formulation.deferred):
             self._deferred = _deferred(formulation, assembler)
         if any(i.kernel in stale for i in formulation.bilinear):
-            old = self.operator.local.tables
+            old = self.operator.tables
             tables = [assembler.table(t.integral) if t.integral.kernel in stale else t for t in old]
             self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
             self._set_operator(tables, self.operator)
@@ -130,7 +136,9 @@ class Discretization:
     ) -> None:
         """Make the operator of these tables, or keep `earlier` if it has the same values."""
         model, formulation, space = self.model, self.formulation, self.space
-        if earlier is not None:
+        added = gauge_tables(formulation, self.assembler, self._changed)
+        tables, has_extra_terms = tables + added, has_extra_terms or bool(added)
+        if earlier is not None and len(tables) == len(earlier.local.tables):
             pairs = zip(tables, earlier.local.tables, strict=True)
             differ = [a is not b and not np.array_equal(a.values, b.values) for a, b in pairs]
             if not anywhere(space.comm, differ):
@@ -138,13 +146,14 @@ class Discretization:
                 if model.solves == 1:
                     earlier.local.keep_factors()
                 return
+        if earlier is not None:
             earlier.release()
         create_solver = partial(
             TraceSolver,
             settings=model.settings,
             anisotropy=partial(_anisotropy, formulation, self.sampler.solution, space),
             tolerance=model.tolerance,
-            solves=model.solves,
+            solves=model.solves * (_GAUGE_SOLVES if added else 1),
         )
         self._structure = formulation.structure
         if has_extra_terms:
@@ -155,7 +164,10 @@ class Discretization:
         lower_order = partial(_lower_order_tables, formulation, self.assembler)
         free_modes = FreeModes(local, lower_order, self._is_incompressible)
         apply_mass = partial(_apply_mass, formulation, space)
-        self.operator = Operator(free_modes, self.fixed, create_solver, apply_mass, model.settings)
+        gauge = Gauge(LocalOperator(space, added, Structure.none(space.layout))) if added else None
+        self.operator = Operator(
+            free_modes, self.fixed, create_solver, apply_mass, model.settings, gauge
+        )
 
     @property
     def _is_incompressible(self) -> bool:
@@ -173,6 +185,8 @@ class Discretization:
         vector = self.boundary_values.copy() if guess is None else self.with_boundary_values(guess)
         split = self.operator.solve(rhs, vector, self.clock)
         self._check_compatibility()
+        if self.operator.gauged is not None:
+            warn_of_gauge(self.operator.gauged, self.space.comm)
         if self._deferred is not None:
             split = self._corrected(partial(self._residual, rhs, None), split)
         if anywhere(self.space.comm, not np.isfinite(split.vector).all()):

@@ -12,7 +12,7 @@ from .._base.arrays import Array
 from .._base.parallel import all_reduce
 from .._compiler.expansion import Expansion
 from .._compiler.integrals import Domain, Integral, integral_of
-from .._compiler.symbols import ComputedData, DomainLength, Expr, Number
+from .._compiler.symbols import ComputedData, DomainLength, Expr, Number, stored_values
 from .._compiler.terms import ONE, Terms, multiply
 from .._condensation.assembler import Assembler, Quadrature
 from .._equations.data import as_data, from_entries
@@ -105,8 +105,11 @@ def _moments(formulation: Formulation, values: dict[str, Expr], domain: Domain) 
     expansion = Expansion(formulation.dim, formulation.layout)
     total: Terms = {}
     for name, value in values.items():
-        components = formulation.layout[name].components.ravel().tolist()
-        for component, entry in zip(components, expansion.entries(ufl.as_ufl(value)), strict=True):
+        field = formulation.layout[name]
+        entries = expansion.entries(
+            stored_values(formulation.system.mesh, field, ufl.as_ufl(value))
+        )
+        for component, entry in zip(field.components.ravel().tolist(), entries, strict=True):
             total |= multiply(entry, {((component, 0), None): (1.0, ONE)})
     total = multiply(total, expansion.read("per_side")) if domain.once else total
     total = expansion.parts.equations(total, formulation.layout, "the guess")

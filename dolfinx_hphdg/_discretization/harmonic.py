@@ -128,7 +128,7 @@ class HarmonicDiscretization(Discretization):
         self._loss = _LOSS
         unit = [self.assembler.table(integral) for integral in _losses(self.formulation)]
         added, removed = ([replace(t, values=s * t.values) for t in unit] for s in (_LOSS, -_LOSS))
-        self._set_operator(self.operator.local.tables + added, None, has_extra_terms=True)
+        self._set_operator(self.operator.tables + added, None, has_extra_terms=True)
         self._deferred = LocalOperator(self.space, removed, Structure.none(self.space.layout))
 
     def _corrected(self, residual: Residual, split: SplitVector) -> SplitVector:

@@ -30,6 +30,7 @@ from .._solvers.split_vector import SplitVector
 from .._spaces.space import Space
 from .discretization import Discretization
 from .guesses import plain_guesses
+from .insulation import warn_of_gauge
 from .model import Model
 
 _LINEAR_TOLERANCE = 1e-7  # The relative accuracy that an iterative solver needs for an update
@@ -55,6 +56,7 @@ class NonlinearDiscretization(Discretization):
         self._kernels = [kernel for kernel in formulation.kernels if kernel.reads_solution]
         sources = {source for kernel in self._kernels for source in kernel.sources}
         self._symbols = {source for source in sources if isinstance(source, SOLUTION_SYMBOLS)}
+        self._changed |= self._symbols
         self._checks = [check for check in formulation.checks if check.kernel.reads_solution]
         self._tables: dict[Any, Table] = {}
         self.sampler.read_constants(formulation.kernels)
@@ -211,6 +213,7 @@ class NonlinearDiscretization(Discretization):
                     method = newton.pseudo_transient if is_pseudo else newton.descend
                     try:
                         vector = self._verified(method(start), is_last=is_pseudo)
+                        self._check_source()
                         return self.approximation(vector, newton.iterations)
                     except DivergenceError as error:
                         kind = "Pseudo-time steps" if is_pseudo else "Newton's method"
@@ -249,6 +252,8 @@ class NonlinearDiscretization(Discretization):
             if self.operator.border is not None:
                 rest = self.residual_at(vector, checks=False) - self.rhs
                 self._check_compatibility(rest - self.operator.local.residual(0 * vector, vector))
+            if self.operator.gauge is not None:  # No update changes the gradient in the guess.
+                vector = self.operator.without_gradient(vector, self.clock)
             self.evaluate_at(vector)
             self._check_assumptions(self._checks, self._assembler)
         except ValueError as error:
@@ -256,6 +261,13 @@ class NonlinearDiscretization(Discretization):
                 raise
             raise DivergenceError(str(error)) from error
         return vector
+
+    def _check_source(self) -> None:
+        """Warn if the gauge leaves out a part of the source."""
+        if self.operator.gauge is not None:
+            self.operator.solve(self.rhs, np.zeros(self.space.size), self.clock)
+            assert self.operator.gauged is not None
+            warn_of_gauge(self.operator.gauged, self.space.comm)
 
     def _newton(self, options: Options) -> Newton:
         def norm(rhs: Array) -> float:

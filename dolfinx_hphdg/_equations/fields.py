@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
@@ -89,9 +90,10 @@ def displacement(dim: int, name: str = "u", flux: str = "sigma") -> list[Field]:
 
 
 def tangential(dim: int, name: str = "u", flux: str = "sigma") -> list[Field]:
-    """An electric field, with its curl, which is a scalar in 2D, and its trace."""
-    fields = with_trace(name, Kind.TANGENTIAL, (dim,), Invariance.NONE)
-    return with_flux(fields, flux, (3,) if dim == 3 else ())
+    """An electric field, with its curl, which is a scalar in 2D, and its tangential trace."""
+    u, u_hat = with_trace(name, Kind.TANGENTIAL, (dim,), Invariance.NONE)
+    u_hat = replace(u_hat, components=np.arange(dim - 1), is_covariant=True)
+    return with_flux([u, u_hat], flux, (3,) if dim == 3 else ())
 
 
 def velocity_and_pressure(dim: int, name: str = "u", pressure: str = "p") -> list[Field]:

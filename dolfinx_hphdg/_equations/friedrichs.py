@@ -12,7 +12,7 @@ from typing import Any
 import ufl
 from dolfinx.mesh import Mesh
 
-from .._compiler.symbols import DomainLength, Expr, Pointwise, modulus
+from .._compiler.symbols import DomainLength, Expr, Pointwise, frobenius, modulus
 from .._mesh.validation import check_mesh
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_symmetric
@@ -170,8 +170,3 @@ def stacked(values: Sequence[Expr]) -> Expr:
         else:
             stack += entries(value)
     return ufl.as_vector(stack)
-
-
-def frobenius(tensor: Expr) -> Expr:
-    """The Frobenius norm."""
-    return ufl.sqrt(ufl.real(ufl.inner(tensor, tensor)))

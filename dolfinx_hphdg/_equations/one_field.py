@@ -12,14 +12,22 @@ from typing import Any
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .._compiler.symbols import UNIFORM, DomainMaximum, Expr, Pointwise, TwoSided, modulus
+from .._compiler.symbols import (
+    UNIFORM,
+    DomainMaximum,
+    Expr,
+    Pointwise,
+    TwoSided,
+    frobenius,
+    modulus,
+)
 from . import friedrichs
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_positive
 from .conditions import Inflow, Neumann
 from .data import as_data, entries, fit, from_entries
 from .fields import Arguments
-from .friedrichs import Coefficients, Friedrichs, frobenius, stacked
+from .friedrichs import Coefficients, Friedrichs, stacked
 from .nonlinear import flux_jacobian, mean_with_trace, unknowns_in, upwinding
 from .system import BoundaryTerms
 from .waves import Waves

@@ -1,18 +1,19 @@
 """The equations behind `systems`. Each fills in A_k, G and f, and gives |A| or T in closed form."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from .._compiler import symbols
 from .._compiler.layout import number_entries
-from .._compiler.symbols import DomainLength, Expr, Number, Shape, modulus
+from .._compiler.symbols import DomainLength, Expr, Number, Shape, frobenius, modulus
 from .assumptions import Assumption, negative, not_positive
 from .data import as_coefficient, as_data, block, entries, fit
 from .fields import Arguments
-from .friedrichs import Coefficients, frobenius
+from .friedrichs import Coefficients
+from .insulators import Insulators
 from .nonlinear import flux_jacobian, mean_with_trace, unknowns_in, upwinding
 from .one_field import OneFieldSystem, one_field
 from .two_field import ClosedForms, TwoFieldSystem, two_field
@@ -25,7 +26,7 @@ _COMPRESSIBILITY = 1e-6
 # On tetrahedra a larger T makes a vector field several times as accurate, and saves iterations.
 _SOLID_FACTOR, _MAXWELL_FACTOR = 4, 10
 _MUST_FACTOR = 1e30  # The anisotropy that a problem states if no iteration should be tried
-_WEAK = 1e-7  # Below this |c| μ L², only the direct solver notices what round-off does to u
+_QUASI_STATIC = 4  # The (kL)² up to which Maxwell's equations are well below their first resonance
 
 
 def _on_tetrahedra(mesh: Any, factor: float) -> Expr | None:
@@ -238,22 +239,20 @@ def maxwell(
     f = stretch.flux(as_data(mesh, source, "the source", (dim,)))
     coefficients, strong = _second_order(mesh, B, compliance, f, stretch.material(c))
     radiating = waves.impedance(mesh, reluctivity) if waves else 0
-    text = "The conductivity must not be zero, or gradients are undetermined"
-    relative = modulus(mu) * frobenius(c) * symbols.DomainLength(mesh) ** 2
-    is_weak = ufl.And(ufl.gt(ufl.real(relative), 0), ufl.lt(ufl.real(relative), _WEAK))
-    must_factor = ufl.Or(is_weak, ufl.lt(ufl.real(ufl.tr(c * ufl.Identity(dim))), 0))
-    nonzero = Assumption(text, not_positive, [frobenius(c)], is_steady=True)
+    growth = -ufl.real(ufl.tr(c * ufl.Identity(dim)) * mu) / dim * DomainLength(mesh) ** 2
+    has_waves = ufl.gt(ufl.real(growth), _QUASI_STATIC)
     normal = ufl.outer(ufl.FacetNormal(mesh), ufl.FacetNormal(mesh))
     closed_forms = ClosedForms(
-        assumptions=[_positive("permeability", mu), nonzero, *stretch.assumptions],
+        assumptions=[_positive("permeability", mu), *stretch.assumptions],
         godunov=lambda length: (reluctivity / length + radiating) * (ufl.Identity(dim) - normal),
         waves=waves,
-        pin=lambda length: reluctivity / length * normal,
+        pin=lambda length: reluctivity / length * normal,  # For a trace with a normal part
         least_factor=_on_tetrahedra(mesh, _MAXWELL_FACTOR),
-        anisotropy=ufl.conditional(must_factor, _MUST_FACTOR, 1),
+        anisotropy=ufl.conditional(has_waves, _MUST_FACTOR, 1),
         strong=strong,
     )
-    return two_field("maxwell", arguments, name, coefficients, "auto", closed_forms)
+    system = two_field("maxwell", arguments, name, coefficients, "auto", closed_forms)
+    return replace(system, insulators=Insulators.of(mesh, mu, c))
 
 
 def acoustics(

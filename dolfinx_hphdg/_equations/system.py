@@ -19,6 +19,7 @@ from .assumptions import Assumption, negative
 from .conditions import Condition, Neumann, Robin, TotalFlux
 from .data import as_data, entries, fit
 from .fields import Arguments
+from .insulators import Insulators
 from .nonlinear import at_trace
 from .waves import Waves
 
@@ -40,6 +41,7 @@ class System:
         anisotropy: About the ratio of the stiffest to the softest response, if that is known.
         layer_decay: One over the width of a boundary layer on a facet, if that is known.
         waves: The local wavenumber, if the system has one.
+        insulators: Where gradients are undetermined, for Maxwell's equations.
         stabilization_factor: A `Number` in the stabilisation that saved files record, because
             their fluxes depend on it. A file without it had 1.
         aliases: For a residual, the symbol that stands for each of a user's Functions.
@@ -61,6 +63,7 @@ class System:
     anisotropy: Expr | None = None
     layer_decay: Expr | None = None
     waves: Waves | None = None
+    insulators: Insulators | None = None
     stabilization_factor: Expr | None = None
     aliases: Mapping[Any, Expr] = dataclasses.field(default_factory=dict)
     guesses: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -112,6 +115,14 @@ class System:
             L = ufl.Form(integrals)
         aliases = {function: symbols[symbol] for function, symbol in self.aliases.items()}
         return replace(self, arguments=replace(self.arguments, layout=layout), L=L, aliases=aliases)
+
+    def with_cartesian_trace(self) -> "System":
+        """A copy whose trace has a component for each axis, in place of covariant ones."""
+        trace = self.trace_field
+        if not trace.is_covariant:
+            return self
+        cartesian = {"components": np.arange(trace.shape[0]), "is_covariant": False}
+        return replace(self, arguments=self.arguments.declaring(trace.name, **cartesian))
 
     def read(self, expression: Expr) -> Expr:
         """The expression with a residual's Functions replaced by their `aliases`."""

@@ -9,7 +9,7 @@ import ufl
 
 from .._compiler import symbols
 from .._compiler.layout import Kind
-from .._compiler.symbols import Expr, Pointwise, modulus
+from .._compiler.symbols import Expr, Pointwise, frobenius, modulus
 from .._mesh.validation import check_mesh
 from . import friedrichs
 from . import stabilization as pointwise
@@ -17,7 +17,7 @@ from .assumptions import Assumption, not_positive, not_zero
 from .conditions import Neumann
 from .data import block
 from .fields import Arguments
-from .friedrichs import Coefficients, Friedrichs, along_normal, frobenius, stacked
+from .friedrichs import Coefficients, Friedrichs, along_normal, stacked
 from .nonlinear import flux_jacobian, mean_with_trace, unknowns_in
 from .system import BoundaryTerms, System, thinnest_resolved
 from .waves import Waves

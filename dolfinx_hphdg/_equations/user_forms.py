@@ -122,6 +122,7 @@ def _system(
         )
     layout = Layout.of(declare_fields(form, fields, unknowns, mesh.topology.dim))
     names = [field.name for field in fields]
+    is_elliptic = len(layout.trace_fields) == 1 and layout.trace_fields[0].kind is not Kind.OTHER
     trial_of, test_of = dict(zip(names, trials, strict=True)), dict(zip(names, tests, strict=True))
     return UserForms(
         label="from_forms",
@@ -130,7 +131,7 @@ def _system(
         L=None,
         cell_boundaries=int(cell_boundaries),
         default_degree=degree,
-        anisotropy=1 if [f.kind for f in layout.trace_fields] == [Kind.POTENTIAL] else None,
+        anisotropy=1 if is_elliptic else None,
     )
 
 

@@ -12,7 +12,7 @@ from .._base.parallel import anywhere, collective
 from .._compiler.integrals import Domain
 from .._compiler.kernel import Kernel, compile_parts
 from .._compiler.layout import Kind
-from .._compiler.symbols import Expr
+from .._compiler.symbols import Expr, stored_values
 from .._equations.assumptions import Assumption
 from .._equations.conditions import (
     Condition,
@@ -193,7 +193,8 @@ def _prescribe(system: System, condition: Dirichlet, facets: Array) -> Prescribe
     components = _components(system, condition)
     field, name = system.trace_of(condition), "the Dirichlet value"
     if condition.component is None:
-        values = entries(as_data(system.mesh, condition.value, name, field.shape))
+        value = as_data(system.mesh, condition.value, name, field.shape)
+        values = entries(stored_values(system.mesh, field, value))
         values = [values[k] for k in np.unique(field.components, return_index=True)[1]]
     else:
         values = entries(as_data(system.mesh, condition.value, name, (len(components),)))

@@ -39,6 +39,11 @@ class SideTrace:
 
     def _vector(self, expansion: Expansion, value: Expr) -> Vector:
         entries = expansion.entries(value)
+        if self.field.is_covariant:
+            rows = (
+                np.arange((expansion.dim - 1) * expansion.dim).reshape(-1, expansion.dim).tolist()
+            )
+            return [dot(entries, [expansion.read("tangents", k) for k in row]) for row in rows]
         return [entries[k] for k in np.unique(self.field.components, return_index=True)[1]]
 
     def _stabilization(self, base: Terms) -> list[Vector]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.errors import ComplexDataError
 from .._base.parallel import anywhere
-from .._equations.conditions import Condition
+from .._equations.conditions import Condition, Interface, Periodic
 from .._equations.system import System
 from .._mesh.forest import Forest
 from .._mesh.regions import Regions
@@ -32,6 +32,8 @@ class StatedProblem:
     formulation: Formulation = field(init=False)
 
     def __post_init__(self) -> None:
+        if _needs_cartesian_trace(self.conditions, self.regions):
+            self.system = self.system.with_cartesian_trace()
         self._compile()
 
     def with_scalars(self, is_complex: bool, has_complex_data: bool) -> Formulation:
@@ -83,3 +85,15 @@ class StatedProblem:
             return False
         degrees = np.full(forest.num_cells, 2)
         return anywhere(forest.comm, phases(formulation, forest, degrees))
+
+
+def _needs_cartesian_trace(conditions: Sequence[Condition], regions: Regions) -> bool:
+    """Whether a condition acts on the trace by its components along the axes."""
+    for condition in conditions:
+        if isinstance(condition, Periodic):
+            assert regions.start.seams is not None
+            if not regions.start.seams.are_translations:
+                return True
+        elif isinstance(condition, Interface) or not isinstance(condition.component, str | None):
+            return True
+    return False

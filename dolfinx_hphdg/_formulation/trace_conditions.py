@@ -62,6 +62,10 @@ def implicit(system: System, condition: Dirichlet, facets: Array, values: dict) 
     """The side trace of Dirichlet `values`, by component, that depend on the solution."""
     field = system.trace_of(condition)
     trial, test = system.arguments.trials[field.name], system.arguments.tests[field.name]
+    if field.is_covariant:  # All components are fixed, or it would not be covariant.
+        value = as_data(system.mesh, condition.value, "the Dirichlet value", field.shape)
+        gap = trial - system.in_condition(value)
+        return Substituted("the Dirichlet value", facets, field, trial - gap, 0 * test, (gap, test))
     parts = list(zip(field.components.ravel().tolist(), entries(trial), entries(test), strict=True))
     gap = from_entries([u - values[k] if k in values else 0 for k, u, _ in parts], trial.ufl_shape)
     fixed = from_entries([v if k in values else 0 for k, _, v in parts], trial.ufl_shape)

@@ -19,7 +19,7 @@ from .files import MissingFileError, replacing
 
 _HEADER = "header.json"
 _FORMAT = "dolfinx_hphdg"
-_VERSION = 1
+_VERSIONS = 1, 2  # A file has the first, unless its header names the one that it needs
 _MESSAGE_BYTES = 1 << 24  # The largest message, which bounds the writing rank's extra memory
 
 
@@ -29,7 +29,7 @@ def write(comm: MPI.Intracomm, path: Path, header: dict, arrays: Mapping[str, Ar
         with collective(comm):
             if comm.rank == 0:
                 archive = stack.enter_context(zipfile.ZipFile(temporary, "w"))
-                text = json.dumps({"format": _FORMAT, "version": _VERSION, **header}, indent=1)
+                text = json.dumps({"format": _FORMAT, "version": _VERSIONS[0], **header}, indent=1)
                 archive.writestr(_HEADER, text)
         for name, rows in arrays.items():
             rows = np.ascontiguousarray(rows, rows.dtype.newbyteorder("<"))
@@ -136,10 +136,10 @@ def _read_header(path: Path) -> dict[str, Any]:
         header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         raise wrong_format
-    if header.get("version") != _VERSION:
+    if header.get("version") not in _VERSIONS:
         raise ValueError(
             f"{path} has format version {header.get('version')}, which is newer than the version "
-            f"{_VERSION} that this release reads. Upgrade dolfinx_hphdg."
+            f"{_VERSIONS[-1]} that this release reads. Upgrade dolfinx_hphdg."
         )
     return header
 

@@ -88,6 +88,12 @@ def load_vector(archive: Archive, loaded: LoadedMesh, space: Space, prefix: str 
                 vector[at] = vector[at] @ _reorientation(
                     cell.facet, trace_degree, *divmod(turn, count)
                 )
+        for field in (field for field in space.layout.trace_fields if field.is_covariant):
+            mortars = np.flatnonzero(turns == turn)
+            tangents = _turn(cell.facet, *divmod(turn, count))[1:]
+            for components in field.parts.reshape(-1, len(tangents)).tolist():
+                at = np.array([ranges(*space.extents(k, mortars)) for k in components])
+                vector[at] = tangents @ vector[at]
     return vector
 
 
@@ -96,11 +102,16 @@ def _embedding_codes(cell: Cell) -> Array:
     return encode_frames(embeddings(cell)[:, :-1])  # The last row is the normal, not the map.
 
 
+def _turn(facet: Cell, old: int, new: int) -> Array:
+    """The frame that takes a mortar's coordinates in the new symmetry to those in the old."""
+    frames = frames_of(facet, facet.vertices[symmetries(facet)])
+    return compose(invert(frames[[old]]), frames[[new]])[0]
+
+
 def _reorientation(facet: Cell, degree: int, old: int, new: int) -> Array:
     """The matrix [mode][mode] that takes a mortar's coefficients to another symmetry."""
-    frames = frames_of(facet, facet.vertices[symmetries(facet)])
     points, weights = facet.quadrature(2 * degree)
-    turned = apply_frames(compose(invert(frames[[old]]), frames[[new]])[0], points)
+    turned = apply_frames(_turn(facet, old, new), points)
     modes = weights[:, None] * facet.tabulate(degree, points)[0]
     # The modes are orthonormal, so this L2 projection needs no mass matrix.
     return facet.tabulate(degree, turned)[0].T @ modes

@@ -27,6 +27,7 @@ _C_NAMES = {
     BLOCK: "hdg_block[]",
     TERM: "hdg_term[]",
     np.dtype(np.float64): "double[]",
+    np.dtype(np.float32): "float[]",
     np.dtype(np.int32): "int32_t[]",
     np.dtype(np.int64): "int64_t[]",
     np.dtype(np.uint64): "uint64_t[]",

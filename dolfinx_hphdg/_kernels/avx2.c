@@ -28,9 +28,11 @@ INLINE void store_first(double *p, vec v, int n) {
   if (n > 2) p[2] = v[2];
 }
 
+INLINE vec load_singles(const float *p) { return _mm256_cvtps_pd(_mm_loadu_ps(p)); }
 INLINE double sum_lanes(vec v) { return (v[0] + v[2]) + (v[1] + v[3]); }
 
 #include "frontal.h"
+#include "project.h"
 #include "relax.h"
 #include "sweep.h"
 #include "vectors.h"

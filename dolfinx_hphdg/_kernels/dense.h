@@ -1,5 +1,5 @@
 /* Products of dense, row-major matrices. The including file defines the SIMD type vec of LANES
- * doubles, and TILE_ROWS, load_first, store_first and sum_lanes. */
+ * doubles, and TILE_ROWS, load_first, store_first, load_singles and sum_lanes. */
 #pragma once
 #include "internal.h"
 

@@ -42,6 +42,14 @@ int hdg_relax(const hdg_relaxation *relaxation, int action, const double *b, dou
   return chosen->relax(relaxation, action, b, x);
 }
 
+int hdg_smooth(const hdg_smoother *smoother, int action, const double *b, double *x, double *residual) {
+  return chosen->smooth(smoother, action, b, x, residual);
+}
+
+int hdg_project(const hdg_projection *projection, int64_t *starts, int32_t *columns, double *values) {
+  return chosen->project(projection, starts, columns, values);
+}
+
 int hdg_store_sizes(const hdg_space *space, const hdg_operator *op, int64_t *sizes) {
   return chosen->store_sizes(space, op, sizes);
 }

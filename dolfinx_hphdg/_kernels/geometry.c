@@ -79,6 +79,24 @@ INLINE double unit_normal(const int dim, double inverse[3][3], const double *ref
   return length;
 }
 
+/* The mortar's tangents J frame[1 + a], and their dual basis. */
+INLINE void map_tangents(const int dim, double jacobian[3][3], const double *frame,
+                         double tangents[2][3], double cotangents[2][3]) {
+  double metric[2][2] = {{0, 0}, {0, dim < 3}};
+  for (int a = 0; a < 2; a++)
+    for (int i = 0; i < dim; i++) {
+      tangents[a][i] = 0;
+      for (int k = 0; k < dim && a < dim - 1; k++) tangents[a][i] += jacobian[i][k] * frame[(1 + a) * dim + k];
+    }
+  for (int a = 0; a < 2; a++)
+    for (int b = 0; b < 2; b++)
+      for (int i = 0; i < dim; i++) metric[a][b] += tangents[a][i] * tangents[b][i];
+  const double scale = 1 / (metric[0][0] * metric[1][1] - metric[0][1] * metric[1][0]);
+  for (int a = 0; a < 2; a++)
+    for (int i = 0; i < dim; i++)
+      cotangents[a][i] = scale * (metric[1 - a][1 - a] * tangents[a][i] - metric[a][1 - a] * tangents[1 - a][i]);
+}
+
 INLINE void map_points(const int dim, const hdg_geometry *g, const hdg_points *points,
                        const hdg_mapped *out) {
   const int64_t total = points->start[points->count];
@@ -90,7 +108,7 @@ INLINE void map_points(const int dim, const hdg_geometry *g, const hdg_points *p
     const double *coefficients = g->coefficients + (ptrdiff_t)cell * g->num_monomials * dim;
     const int affine = g->affine[cell], is_wall = frame && g->on_boundary[index];
     double X[3], x[3], jacobian[3][3], inverse[3][3] = {{0}}, normal[3] = {0};
-    double determinant = 0, measure = 0, inset = 0;
+    double determinant = 0, measure = 0, inset = 0, tangents[2][3] = {{0}}, cotangents[2][3] = {{0}};
     const double *own = points->coordinates
                             ? points->coordinates + points->start[item] * (dim - points->on_sides)
                             : rule->points;
@@ -120,6 +138,8 @@ INLINE void map_points(const int dim, const hdg_geometry *g, const hdg_points *p
         const double thinness = frame ? unit_normal(dim, inverse, frame + dim * dim, normal) : 1;
         measure *= thinness;
         if (frame) inset = MIN(g->inset, DEEPEST_INSET / thinness);
+        if (frame && (out->tangents || out->cotangents))
+          map_tangents(dim, jacobian, frame, tangents, cotangents);
       }
       const int64_t at = points->start[item] + q;
       if (out->measure) out->measure[at] = measure;
@@ -131,6 +151,10 @@ INLINE void map_points(const int dim, const hdg_geometry *g, const hdg_points *p
         if (out->normal) out->normal[k * total + at] = normal[k];
         for (int i = 0; out->inverse && i < dim; i++)
           out->inverse[(k * dim + i) * total + at] = inverse[k][i];
+        for (int a = 0; out->tangents && a < dim - 1; a++)
+          out->tangents[(a * dim + k) * total + at] = tangents[a][k];
+        for (int a = 0; out->cotangents && a < dim - 1; a++)
+          out->cotangents[(a * dim + k) * total + at] = cotangents[a][k];
       }
     }
   }

@@ -19,6 +19,8 @@ typedef struct {
   int (*integrate)(const hdg_space *, const hdg_table *, double *);
   int (*evaluate)(const hdg_space *, const hdg_points *, int, int, const double *, double *);
   int (*relax)(const hdg_relaxation *, int, const double *, double *);
+  int (*smooth)(const hdg_smoother *, int, const double *, double *, double *);
+  int (*project)(const hdg_projection *, int64_t *, int32_t *, double *);
   int (*factor_fronts)(const hdg_frontal *, double *, double *);
   int (*invert_fronts)(hdg_frontal *);
   int (*solve_fronts)(const hdg_frontal *, int, int, double *);
@@ -26,9 +28,9 @@ typedef struct {
   void (*solve_dense)(const hdg_dense *, int, int32_t, double *);
 } instruction_set;
 
-#define KERNELS                                                                              \
-  {run_sweep, respond, store_sizes, integrate, evaluate, relax, factor_fronts, invert_fronts, \
-   solve_fronts, factor_dense, solve_dense}
+#define KERNELS                                                                                \
+  {run_sweep, respond, store_sizes, integrate, evaluate, relax, smooth, project, factor_fronts, \
+   invert_fronts, solve_fronts, factor_dense, solve_dense}
 extern const instruction_set hdg_portable, hdg_avx2, hdg_avx512;
 
 /* A row length that starts every row on a cache line. */

@@ -190,6 +190,8 @@ typedef struct {
   double *determinant; /* [point]: of the cell's Jacobian */
   double *inverse;     /* [direction k][coordinate i][point]: dX_k / dx_i */
   double *normal;      /* [coordinate][point]: outward and of length 1, on sides */
+  double *tangents;    /* [direction a][coordinate][point]: dx / d xi_a of a side's mortar */
+  double *cotangents;  /* the same for their dual basis in the tangent plane */
 } hdg_mapped;
 
 /* Use the widest instruction set that the processor has, up to `widest`. Returns the choice. */
@@ -235,12 +237,11 @@ void hdg_add_diagonal(const hdg_matrix *matrix, const double *diagonal);
 /* Export the matrix as compressed sparse rows.
  * owned:             whether to take the owned columns, counted from first_row, or the others
  * components, modes: keep only the first `modes` of each of a mortar's equal `components`
- * begin, end:        leave the rows of all but these mortars empty
  * lengths:           out, [row]: its number of entries
  * columns, values:   out, [entry]; if NULL, only `lengths` is filled
  * Of a matrix that `is_lower` it halves the diagonal blocks, so that the whole is X + X^T. */
-void hdg_export(const hdg_matrix *matrix, int owned, int components, int modes, int32_t begin,
-                int32_t end, int32_t *lengths, int32_t *columns, double *values);
+void hdg_export(const hdg_matrix *matrix, int owned, int components, int modes, int32_t *lengths,
+                int32_t *columns, double *values);
 
 /* Transpose the owned columns. values: out, shaped like the matrix's */
 void hdg_transpose(const hdg_matrix *matrix, double *values);
@@ -257,11 +258,51 @@ typedef struct {
   const int64_t *inverse_offset; /* [owned mortar + 1]: its place in `inverses` */
 } hdg_relaxation;
 
-enum { HDG_MULTIPLY, HDG_INVERT_DIAGONAL, HDG_FORWARD, HDG_FORWARD_FROM_ZERO, HDG_BACKWARD };
+enum { HDG_MULTIPLY, HDG_INVERT_DIAGONAL, HDG_FORWARD, HDG_BACKWARD };
 
 /* With the owned columns A: x = A b; or fill `inverses`; or a Gauss-Seidel sweep on A x = b.
+ * A matrix that `is_lower` can only multiply.
  * b, x: [row] */
 int hdg_relax(const hdg_relaxation *relaxation, int action, const double *b, double *x);
+
+/* The data for the sweeps of a multigrid cycle on large blocks. */
+typedef struct {
+  const hdg_matrix *matrix;
+  int32_t max_rows;              /* the most rows of one mortar */
+  const int32_t *sequence;       /* as in hdg_relaxation; NULL if the matrix `is_lower` */
+  const double *damping;         /* [owned mortar]: the fraction of its update that it takes */
+  uint8_t *places;               /* [block]: scratch that lasts */
+  float *singles;                /* NULL, or room for the matrix's values and 8 more, zero at first */
+  double scale;                  /* `singles` are for this multiple of the matrix */
+  double *inverses;              /* without `singles`, as in hdg_relaxation */
+  const int64_t *inverse_offset;
+} hdg_smoother;
+
+/* With the owned columns A: HDG_INVERT_DIAGONAL prepares the smoother. HDG_FORWARD sweeps on
+ * A x = b from x = 0, and gives the residual. HDG_BACKWARD sweeps from x, and uses it as scratch.
+ * b, x, residual: [row] */
+int hdg_smooth(const hdg_smoother *smoother, int action, const double *b, double *x, double *residual);
+
+/* Q^T A Q for the owned columns A, where Q has one dense block for each mortar. Of a matrix that
+ * `is_lower` it gives the X for which the whole is X + X^T, in the pattern of the whole. */
+typedef struct {
+  const hdg_matrix *matrix;
+  int32_t size;               /* the number of Q's columns */
+  const int64_t *start;       /* [owned mortar + 1]: its first function, a column of its block */
+  const int32_t *columns;     /* [function]: its column of Q, or -1 to leave it out */
+  const int64_t *value_start; /* [owned mortar]: its place in `values` */
+  const double *values;       /* for each mortar, [row][function] */
+  const int32_t *mortars;     /* [function] */
+  const int64_t *neighbour_start; /* [owned mortar + 1]: its first neighbour */
+  const int32_t *neighbours;      /* the owned mortars that each is coupled to, stored or not */
+  const int32_t *by_column;   /* the functions that are not left out, sorted by their columns */
+  const int64_t *first;       /* [column + 1]: its first entry of `by_column` */
+} hdg_projection;
+
+/* The product as compressed sparse rows with sorted columns.
+ * starts:          [column + 1]: out if `columns` is NULL, and else in
+ * columns, values: out, [entry]; the values are zero at first */
+int hdg_project(const hdg_projection *projection, int64_t *starts, int32_t *columns, double *values);
 
 /* Give the first rows of one matrix the values of another, which may have more blocks.
  * columns: [column of `to`]: its number in `from` */

@@ -10,9 +10,11 @@ INLINE void store_first(double *p, vec v, int n) {
   p[0] = v[0];
   if (n > 1) p[1] = v[1];
 }
+INLINE vec load_singles(const float *p) { return (vec){p[0], p[1]}; }
 INLINE double sum_lanes(vec v) { return v[0] + v[1]; }
 
 #include "frontal.h"
+#include "project.h"
 #include "relax.h"
 #include "sweep.h"
 #include "vectors.h"

@@ -1,8 +1,7 @@
 /* Products and block Gauss-Seidel sweeps with the owned columns of the trace matrix. A block is one
  * mortar's unknowns, and a "lane" is an entry of a SIMD vector. */
 #pragma once
-#include "lu.h"
-#include "matrix.h"
+#include "smooth.h"
 
 enum { AHEAD = 1024 }; /* How many doubles to prefetch, since a row is read in several passes */
 
@@ -40,18 +39,8 @@ INLINE void multiply_rows(const hdg_matrix *a, const int step, int32_t m, const 
 }
 
 static int invert_diagonal(const hdg_relaxation *r, double *scratch) {
-  for (int32_t m = 0; m < r->matrix->num_mortars; m++) {
-    const int n = row_count(r->matrix, m);
-    const double *block = find_block(r->matrix, m, first_column(r->matrix, m));
-    double *lu = scratch, *scale = lu + n * n, *inverse = r->inverses + r->inverse_offset[m];
-    int32_t *pivots = (int32_t *)(scale + n);
-    for (int i = 0; i < n; i++) {
-      scale[i] = 1;
-      for (int j = 0; j < n; j++) lu[i * n + j] = block[i * n + j], inverse[i * n + j] = i == j;
-    }
-    if (lu_factor(n, lu, n, pivots, scale, scale) == 0) return HDG_SINGULAR;
-    lu_solve(n, n, lu, n, pivots, inverse, n);
-  }
+  for (int32_t m = 0; m < r->matrix->num_mortars; m++)
+    if (invert_block(r->matrix, m, r->inverses + r->inverse_offset[m], scratch)) return HDG_SINGULAR;
   return HDG_OK;
 }
 
@@ -127,104 +116,16 @@ INLINE void relax_few_rows(const int n, const hdg_relaxation *r, int action, int
   for (int i = 0; i < n; i++) x[first + i] = y[i];
 }
 
-enum { PANEL = 5 }; /* The most vectors of rows that stay in registers */
-
-/* `apply_block` for `count` rows that fill so many vectors. */
-INLINE void apply_panel(const int vectors, int count, int n, int width, const double *block,
-                        ptrdiff_t ahead, const double *x, double *rows, const double *v,
-                        double *columns) {
-  const int last = vectors - 1, tail = count - last * LANES;
-  vec sums[PANEL], factors[PANEL];
-  for (int k = 0; k < vectors; k++) {
-    sums[k] = (vec){0};
-    if (v) factors[k] = k < last ? *(const vec *)(v + k * LANES) : load_first(v + k * LANES, tail);
-  }
-  for (int j = 0; j < width; j++, block += n) {
-    vec products = {0};
-#pragma GCC unroll 5
-    for (int k = 0; k < vectors; k++) {
-      if (k * LANES % 8 == 0) __builtin_prefetch(block + k * LANES + ahead, 0, 2);
-      const vec a = k < last ? *(const vec *)(block + k * LANES) : load_first(block + k * LANES, tail);
-      if (x) sums[k] += a * x[j];
-      if (v) products += a * factors[k];
-    }
-    if (v) columns[j] += sum_lanes(products);
-  }
-  for (int k = 0; k < vectors && x; k++) *(vec *)(rows + k * LANES) += sums[k];
-}
-
-/* With a block B of n rows: rows += B x, and columns += B^T v. Either part is skipped for NULL.
- * `rows` is padded to whole vectors. The memory `ahead` of the block is fetched meanwhile. */
-INLINE void apply_block(int n, int width, const double *block, ptrdiff_t ahead, const double *x,
-                        double *rows, const double *v, double *columns) {
-  for (int i = 0; i < n; i += PANEL * LANES) {
-    const int count = MIN(PANEL * LANES, n - i), vectors = (count + LANES - 1) / LANES;
-#pragma GCC unroll 5
-    for (int k = 1; k <= PANEL; k++) /* Each size gets code of its own. */
-      if (vectors == k)
-        apply_panel(k, count, n, width, block + i, ahead, x, rows + i, v ? v + i : NULL, columns);
-  }
-}
-
-/* `apply_block` for the owned blocks below the diagonal of mortar m. Returns the diagonal block. */
-INLINE const double *apply_lower(const hdg_matrix *a, int32_t m, ptrdiff_t ahead, const double *x,
-                                 double *rows, const double *v, double *columns) {
-  const int n = row_count(a, m);
-  const double *values = a->values + a->value_start[m];
-  for (const hdg_block *b = row_begin(a, m); b->column != first_column(a, m); values += b++->size * n) {
-    const int32_t first = b->column - a->first_row;
-    if (is_owned(a, b))
-      apply_block(n, b->size, values, ahead, x ? x + first : NULL, rows, v, columns + first);
-  }
-  return values;
-}
-
-/* A product or a sweep with a matrix that `is_lower`. Each block serves twice while it is in the
- * cache, so half as much memory is read. `y` has room for two padded mortars. */
-__attribute__((nonnull)) static int relax_lower(const hdg_relaxation *r, int action, const double *b,
-                                                double *x, double *y) {
-  const hdg_matrix *a = r->matrix;
-  const int has_upper = action == HDG_FORWARD || action == HDG_BACKWARD;
-  double *upper = calloc((size_t)(has_upper ? a->num_rows : 0) + 1, sizeof(double)); /* L^T x */
-  if (!upper) return HDG_NO_MEMORY;
-  for (int32_t m = 0; m < a->num_mortars && action == HDG_FORWARD; m++)
-    apply_lower(a, m, AHEAD, NULL, y, x + a->row_offset[m], upper);
-  for (int32_t k = 0; k < a->num_mortars; k++) {
-    const int32_t m = action == HDG_BACKWARD ? a->num_mortars - 1 - k : k;
-    const int n = row_count(a, m);
-    const int64_t first = a->row_offset[m];
-    const ptrdiff_t ahead = action == HDG_BACKWARD ? a->value_start[m] - a->value_start[m + 1] : AHEAD;
-    double *change = y + padded(n);
-    memset(y, 0, (size_t)(2 * padded(n)) * sizeof(double));
-    if (action == HDG_MULTIPLY) {
-      apply_block(n, n, apply_lower(a, m, ahead, b, y, b + first, x), ahead, b + first, y, NULL, x);
-      scaled_copy(n, 1, y, x + first);
-      continue;
-    }
-    const double *diagonal = apply_lower(a, m, ahead, x, y, NULL, x);
-    if (has_upper) {
-      apply_block(n, n, diagonal, ahead, x + first, y, NULL, x);
-      axpy(n, 1, upper + first, y);
-    }
-    axpy(n, -1, b + first, y);
-    const ptrdiff_t next = action == HDG_BACKWARD ? -n * n : n * n;
-    apply_block(n, n, r->inverses + r->inverse_offset[m], next, y, change, NULL, x);
-    axpy(n, -1, change, x + first);
-    if (action == HDG_BACKWARD) apply_lower(a, m, ahead, NULL, y, x + first, upper);
-  }
-  free(upper);
-  return HDG_OK;
-}
-
 static int relax(const hdg_relaxation *r, int action, const double *b, double *x) {
   const hdg_matrix *a = r->matrix;
   const ptrdiff_t most = padded(r->max_rows);
   double *y = aligned_alloc(64, (size_t)(most * (most + 2) + 8) * sizeof(double));
   if (!y) return HDG_NO_MEMORY;
-  if (action == HDG_INVERT_DIAGONAL || a->is_lower) {
-    const int status = action == HDG_INVERT_DIAGONAL ? invert_diagonal(r, y) : relax_lower(r, action, b, x, y);
+  if (action == HDG_INVERT_DIAGONAL) {
+    const int status = invert_diagonal(r, y);
     return free(y), status;
   }
+  if (a->is_lower) return multiply_lower(a, b, x, y), free(y), HDG_OK;
   const int jumps = r->sequence && action != HDG_MULTIPLY;
   for (int32_t k = 0; k < a->num_mortars; k++) {
     const int32_t m = mortar_at(r, action, k);

@@ -195,6 +195,7 @@ class Points:
     def _map(self, quantities: tuple[str, ...]) -> dict[str, Array]:
         geometry, dim = self.geometry, self.geometry.cell.dim
         rows = {"measure": 1, "determinant": 1, "inverse": dim * dim}
+        rows["tangents"] = rows["cotangents"] = (dim - 1) * dim
         arrays = {name: np.empty((rows.get(name, dim), self.size)) for name in quantities}
         maps = Struct(
             "hdg_geometry",

@@ -23,6 +23,9 @@ from .lineage import Lineage
 from .names import point_names
 
 _MATCHING = 1e-5  # How far a mapped facet may be from its original, over its cell's diameter
+_TURNED = (
+    1e-5  # The fraction of that by which the shifts of its vertices may differ in a translation
+)
 _DECLARED = "_hphdg_declares_periodic_sides"
 
 
@@ -35,12 +38,14 @@ class Seams:
         aliases: [cell][facet][vertex of the cell]: vertex names; on an image, the original's.
         joined: [cell][vertex]: one name for all vertices that are images of each other. On a coarse
             mesh, different edges then share theirs too, so these cannot match facets.
+        are_translations: Whether no image is turned or stretched against its original.
     """
 
     images: Array
     originals: Array
     aliases: Array
     joined: Array
+    are_translations: bool
 
     @staticmethod
     def of(
@@ -53,12 +58,15 @@ class Seams:
         """The seams of `sides`: pairs of a mask of images and the map to their originals."""
         cell, images = geometry.cell, np.sum([facets for facets, _ in sides], axis=0)
         aliases, uses = np.repeat(names[:, None], len(cell.facets), axis=1), images.copy()
-        targets = np.nonzero(boundary)
+        targets, are_translations = np.nonzero(boundary), True
         for facets, relation in sides:
             cells, local = np.nonzero(facets)
-            matched, counts = _match(comm, geometry, names, (cells, local), targets, relation)
+            matched, counts, is_moved = _match(
+                comm, geometry, names, (cells, local), targets, relation
+            )
             aliases[cells[:, None], local[:, None], cell.facets[local]] = matched
             uses[targets] += counts
+            are_translations &= is_moved
         with collective(comm):
             if np.any(uses > 1):
                 cell_index, facet = np.argwhere(uses > 1)[0]
@@ -67,7 +75,8 @@ class Seams:
                     f"The facet at {point_text(where)} is on two periodic sides, or is its own "
                     "image. Name only one side of each pair in `on`."
                 )
-        return Seams(images > 0, uses > images, aliases, _joined(comm, names, aliases))
+        joined = _joined(comm, names, aliases)
+        return Seams(images > 0, uses > images, aliases, joined, are_translations)
 
     def facet_names(self, cell: Cell, lineage: Lineage, names: Array) -> Array:
         """The names [leaf][facet][vertex] by which facets are matched. `lineage` leads to roots."""
@@ -95,8 +104,8 @@ def _match(
     images: Any,
     targets: Any,
     relation: Callable,
-) -> tuple[Array, Array]:
-    """The original's name for each [image][vertex], and how many images each target has."""
+) -> tuple[Array, Array, bool]:
+    """Each [image][vertex]'s original name, each target's images, and whether all only move."""
     x, target_x = _inner_points(geometry, *images), _inner_points(geometry, *targets)
     with collective(comm):
         mapped = map_points(relation, x, "relation")
@@ -126,7 +135,8 @@ def _match(
     vertex_names = link.fetch(names[targets[0][:, None], geometry.cell.facets[targets[1]]])
     keys = np.concatenate([matches, numbers[len(x) :]]).astype(np.uint64)
     counts = Groups(comm, keys).merge(1 * (numbers < 0), np.add)[len(x) :]
-    return np.take_along_axis(vertex_names, distances.argmin(axis=2), 1), counts
+    is_moved = not anywhere(comm, np.ptp(mapped - x, axis=1).max(axis=1) > _TURNED * allowed)
+    return np.take_along_axis(vertex_names, distances.argmin(axis=2), 1), counts, is_moved
 
 
 def _joined(comm: MPI.Intracomm, names: Array, aliases: Array) -> Array:

@@ -42,6 +42,8 @@ def save(approximation: Approximation, path: Path) -> None:
         "iterations": approximation.iterations,
         "timings": dict(approximation.timings),
     }
+    if formulation.system.trace_field.is_covariant:
+        header["version"] = 2
     if approximation.time is not None:
         header["solution"]["time"] = approximation.time
     if approximation.newton_iterations:
@@ -66,6 +68,14 @@ def load(
     loaded = load_mesh(archive, start)
     if saved.get("system") != kind:
         raise ValueError(f"{path} was saved for another system: {saved.get('system')}, not {kind}.")
+    if formulation.system.trace_field.is_covariant and archive.header["version"] == 1:
+        statement = replace(statement, system=statement.system.with_cartesian_trace())
+        formulation, layout = statement.formulation, statement.formulation.layout
+    if archive.header["version"] == 2 and not formulation.system.trace_field.is_covariant:
+        raise ValueError(
+            f"{path} was saved for other conditions. Those with a `component`, an Interface or a "
+            "Periodic rotation give Maxwell's trace a normal part, which the file lacks."
+        )
     if saved.get("fields") != _fields(layout):
         raise ValueError(
             f"{path} was saved for another system: its fields are {saved.get('fields')}, not "

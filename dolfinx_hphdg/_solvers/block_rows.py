@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, offsets_of
 from .._kernels import BLOCK, Struct, call, lib
 
 
@@ -60,6 +60,18 @@ class BlockRows:
     def max_rows(self) -> int:
         """The number of rows of the largest mortar."""
         return int(np.diff(self.members["row_offset"]).max(initial=0))
+
+    def neighbours(self) -> tuple[Array, Array]:
+        """The owned mortars that each is coupled to, in order, and where each one's list starts."""
+        starts, first_rows = self.members["block_start"], self.members["row_offset"]
+        columns = self.members["blocks"]["column"][: starts[-1]] - self.members["first_row"]
+        is_owned, count = (columns >= 0) & (columns < first_rows[-1]), len(starts) - 1
+        rows = np.repeat(np.arange(count), np.diff(starts))[is_owned]
+        others = np.searchsorted(first_rows, columns[is_owned])
+        rows, others = np.divmod(
+            np.union1d(rows * count + others, others * count + rows), count or 1
+        )
+        return others.astype(np.int32), offsets_of(np.bincount(rows, minlength=count))
 
     def multiply(self, x: Array, transposed: bool) -> Array:
         """The product of the owned columns, or of their transpose, with x."""

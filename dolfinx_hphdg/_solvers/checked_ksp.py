@@ -1,9 +1,12 @@
 """One PETSc solver, whose answers are checked."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import TINY, Array
+from .._base.arrays import EPSILON, TINY, Array
 from .._base.errors import SolverError
 from .._base.parallel import all_reduce, anywhere, largest
 from . import methods
@@ -20,6 +23,8 @@ _AMPLE = 1e-9  # A relative residual that is accepted whatever was asked for
 _CONSISTENT = 1e-7  # The relative residual up to which a singular system counts as solved
 
 
+_LOOSEST = 1e-2  # The tolerance beyond which an iteration is not eased
+_CURL_RESIDUAL = 100  # The true residual, over the tolerance, that leaves a curl accurate
 _SMALL_FIELD = 3e-3  # A field's norm over the largest, from which it needs more iterations
 
 
@@ -39,7 +44,7 @@ class CheckedKSP:
     """A method, set up for the trace matrix or its transpose with the user's options on top.
 
     Attributes:
-        round_off: For the direct solver, about the relative error that conditioning allows.
+        round_off: About the relative error that conditioning allows, or 0 if that is not known.
     """
 
     def __init__(
@@ -53,6 +58,7 @@ class CheckedKSP:
     ) -> None:
         self._comm, self._magnitude, self._method = trace.space.comm, trace.magnitude, method
         self._pressures, space = trace.pressures, trace.space
+        self._has_gradients = methods.has_curl(trace) and "ksp_rtol" not in options
         self._fields = []  # The rows of each trace field, if the user has left the accuracy to us
         if len(space.layout.trace_fields) > 1 and "ksp_rtol" not in options:
             self._fields = [space.mask(f.indices)[space.owned] for f in space.layout.trace_fields]
@@ -85,9 +91,20 @@ class CheckedKSP:
             self.round_off = self._size(self._residual(rhs, self._apply(rhs)))
             if self.round_off > _NO_DIGITS:
                 raise SingularError()
+        elif method is methods.multigrid and methods.has_curl(trace):
+            # The preconditioner magnifies a gradient as much as the inverse does.
+            self._b.array[:] = self._random_rhs()
+            ksp.getPC().apply(self._b, self._x)
+            self.round_off = EPSILON * largest(self._comm, np.abs(self._x.array_r))
 
-    def solve(self, rhs: Array, transposed: bool) -> Array:
-        """The checked solution. A direct solver's is refined until its residual is round-off."""
+    def solve(self, rhs: Array, transposed: bool, slack: float = 1) -> Array:
+        """The checked solution. A direct solver's is refined until its residual is round-off.
+
+        An iteration may stop at `slack` times its tolerance.
+        """
+        if slack > 1 and self.ksp.getType() != "preonly":
+            with self._tolerance(min(slack * self.ksp.getTolerances()[0], _LOOSEST)):
+                return self.solve(rhs, transposed)
         if isinstance(self._method, Frontal):  # It checks and refines its own answers.
             self._b.array_w[:], self.iterations = rhs, 1
             (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._b, self._x)
@@ -99,10 +116,10 @@ class CheckedKSP:
         x = self._apply(rhs, transposed)
         self.iterations = self.ksp.getIterationNumber()
         if self.ksp.getType() != "preonly":
-            self._check_iteration(rhs, x, transposed)
+            remaining = self._check_iteration(rhs, x, transposed)
             if self._pressures is not None:
                 return self._pressures.displacement(x, rhs)
-            return self._with_small_fields_resolved(rhs, x, transposed)
+            return self._with_small_fields_resolved(rhs, x, transposed, remaining)
         for count in range(_REFINEMENTS):
             residual = self._residual(rhs, x, transposed)
             error, allowed = self._size(residual), _AIM if 2 * count < _REFINEMENTS else _ENOUGH
@@ -118,28 +135,41 @@ class CheckedKSP:
             "the trace system. Choose an iterative ksp_type, or the direct solver."
         )
 
-    def _with_small_fields_resolved(self, rhs: Array, x: Array, transposed: bool) -> Array:
-        """Iterate on if one field is far smaller than another, until it has its own digits.
+    def _with_small_fields_resolved(
+        self, rhs: Array, x: Array, transposed: bool, residual: float
+    ) -> Array:
+        """Iterate on if a part of the solution is far smaller than the rest, until it has digits.
 
-        An example is a slow flow under a large hydrostatic pressure.
+        Examples are a slow flow under a large hydrostatic pressure, and the curl of a field that is
+        nearly a gradient, which shows in the relative `residual`.
         """
-        if not self._fields:
-            return x
-        energies = all_reduce(self._comm, [self._magnitude[f] @ x[f] ** 2 for f in self._fields])
-        rtol = self.ksp.getTolerances()[0]
-        ratio = max(np.sqrt(energies.min() / (energies.max() + TINY)), _AIM / rtol, rtol)
+        rtol, ratio = self.ksp.getTolerances()[0], 1.0
+        if self._fields:
+            energies = all_reduce(
+                self._comm, [self._magnitude[f] @ x[f] ** 2 for f in self._fields]
+            )
+            ratio = np.sqrt(energies.min() / (energies.max() + TINY))
+        elif self._has_gradients and residual > _CURL_RESIDUAL * max(rtol, _AMPLE):
+            ratio = min(max(rtol, _AMPLE) / residual, _SMALL_FIELD)
+        ratio = max(ratio, _AIM / rtol, rtol)
         if ratio > _SMALL_FIELD:
             return x
-        self.ksp.setTolerances(rtol=ratio)
-        try:
+        with self._tolerance(ratio):
             x = x + self._apply(self._residual(rhs, x, transposed), transposed)
-        finally:
-            self.ksp.setTolerances(rtol=rtol)
         self.iterations += self.ksp.getIterationNumber()
         return x
 
-    def _check_iteration(self, rhs: Array, x: Array, transposed: bool) -> None:
-        """Check the true residual, because options can make PETSc report success at any."""
+    @contextmanager
+    def _tolerance(self, rtol: float) -> Iterator[None]:
+        usual = self.ksp.getTolerances()[0]
+        self.ksp.setTolerances(rtol=rtol)
+        try:
+            yield
+        finally:
+            self.ksp.setTolerances(rtol=usual)
+
+    def _check_iteration(self, rhs: Array, x: Array, transposed: bool) -> float:
+        """Check and return the true relative residual. Options can make PETSc accept any."""
         residual, size = self._size(self._residual(rhs, x, transposed)), self._size(rhs)
         rtol, scale = self.ksp.getTolerances()[0], largest(self._comm, np.abs(x))
         allowed = min(rtol * (_SLACK * size + np.sqrt(_SLACK) * scale), _NO_DIGITS * size)
@@ -149,6 +179,7 @@ class CheckedKSP:
                 f"a relative residual of {residual / size:.1e}, so it does not solve the trace "
                 "system. Check petsc_options; to ask for less accuracy, set ksp_rtol."
             )
+        return residual / (size + TINY)
 
     def near_null_vector(self) -> Array:
         """A mixture of the vectors that are null or nearly so, by inverse iteration."""

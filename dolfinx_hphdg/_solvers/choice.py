@@ -89,6 +89,7 @@ def _is_faster(
     comm, per_entry = trace.space.comm, _FACTOR_ENTRY + _REUSE * (solves - 1)
     factoring = frontal.flops * _FLOP + largest(comm, frontal.doubles) * per_entry
     digits = (_SETUP_DIGITS - solves * log10(tolerance)) * (2 if iteration.is_trial else 1)
+    digits *= 2 if methods.has_curl(trace) else 1  # Its coarse level costs as much as the fine one.
     entries = largest(comm, len(trace.members["values"]))
     return factoring < _SETUP + entries * _PER_DIGIT[trace.space.forest.cell.dim] * digits
 
@@ -133,7 +134,7 @@ def _iteration(trace: TraceMatrix, anisotropy: Anisotropy) -> SolverChoice:
         and methods.has_coarse_space(trace)
     ):
         return SolverChoice(methods.multigrid, is_trial=trace.is_convective)
-    if others or (dim == 2 and len(field.indices) > 1):
+    if others or (dim == 2 and (field.shape or space.layout.is_complex)):
         return direct
     if space.layout.is_complex and not methods.has_curl(trace):
         return direct

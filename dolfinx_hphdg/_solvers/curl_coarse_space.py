@@ -5,13 +5,16 @@ have no curl however fast they vary. So the space holds the tangential traces of
 vector fields, and the gradients of continuous functions of one degree more than the traces.
 """
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import Array, distinct, offsets_of, scramble
+from .._base.arrays import Array, distinct, number_keys, offsets_of, ranges, scramble
 from .._base.parallel import Groups, rank_offsets
+from .._kernels import Struct, call
 from .._mesh.names import set_names
 from .._reference.cell import Cell, reference_cell
 from .._spaces.coordinates import mortar_points
@@ -21,63 +24,125 @@ from .matrix import TraceMatrix
 _NEGLIGIBLE = 1e-13  # An entry of this size, relative to its function's largest, is round-off.
 
 
-def curl_prolongation(trace: TraceMatrix) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """The matrices from the coarse functions to the traces, and from the linear ones to those.
+class CurlLevel(NamedTuple):
+    """The matrix P from the coarse functions to the traces, and Pᵀ A P.
+
+    `linear` takes the functions of the vertices to their places among all.
+    """
+
+    interpolation: PETSc.Mat
+    matrix: PETSc.Mat
+    linear: PETSc.Mat
+
+
+def curl_level(trace: TraceMatrix) -> CurlLevel:
+    """The coarse level. If it is complex, a function's imaginary part follows its real part.
 
     A function that touches a mortar with a Dirichlet condition has a zero column. At hanging nodes
-    and between unequal degrees the functions are not continuous, but they span all that are.
+    the functions are not continuous, but they span all that are.
     """
     space, owned = trace.space, trace.space.skeleton.num_owned
-    components = space.layout.trace_fields[0].indices
-    starts = np.array([space.extents(c, slice(owned))[0] for c in components]) - space.owned.start
-    num_linear = 4 * len(space.forest.cell.facet.vertices)  # Three fields and a gradient at each
-    degrees = space.mortar_degrees[:owned] + space.layout.trace_fields[0].offset
+    rows, degrees = np.diff(trace.members["row_offset"]), space.mortar_degrees[:owned]
+    batches = [np.flatnonzero(degrees == degree) for degree in distinct(degrees)]
+    functions = [_functions(space, mortars) for mortars in batches]
+    counts = np.zeros(owned, dtype=np.int64)
+    for mortars, (own_names, _) in zip(batches, functions, strict=True):
+        counts[mortars] = own_names.shape[1]
 
-    # Each item is one function on one mortar. The first arrays serve a rank without mortars.
-    names, is_fixed, is_linear = [np.empty(0, np.uint64)], [np.empty(0, bool)], [np.empty(0, bool)]
-    rows, items, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
-    for degree in distinct(degrees):
-        mortars = np.flatnonzero(degrees == degree)
-        own_names, modes = _functions(space, mortars, int(degree))
-        largest = np.abs(modes).max(axis=(1, 2), keepdims=True)
-        kept = mortar, axis, mode, function = np.nonzero(np.abs(modes) > _NEGLIGIBLE * largest)
-        for part, first in enumerate(starts[:, mortars].reshape(-1, 3, len(mortars))):
-            rows.append(first[axis, mortar] + mode)  # Of the real, and then the imaginary parts
-            items.append(sum(map(len, names)) + mortar * own_names.shape[1] + function)
-            values.append(modes[kept])
-            names.append(scramble(own_names.ravel()) + np.uint64(part))
-            is_fixed.append(np.repeat(trace.fixed[first[0]], own_names.shape[1]))
-            is_linear.append(np.tile(np.arange(own_names.shape[1]) < num_linear, len(mortars)))
+    # An item is one function on one mortar. The values of a mortar are [row][item].
+    start, value_start = offsets_of(counts), offsets_of(rows * counts)
+    names, values = np.empty(start[-1], dtype=np.uint64), np.empty(value_start[-1])
+    for mortars, (own_names, own_values) in zip(batches, functions, strict=True):
+        names[ranges(start[mortars], counts[mortars])] = own_names.ravel()
+        values[ranges(value_start[mortars], (rows * counts)[mortars])] = own_values.ravel()
+    del functions
+    item_mortars, groups = (
+        np.repeat(np.arange(owned, dtype=np.int32), counts),
+        Groups(space.comm, names),
+    )
+    numbers, owned_items = groups.numbers()
+    is_fixed = (
+        np.logical_or.reduceat(trace.fixed, trace.members["row_offset"][:-1]) if owned else rows > 0
+    )
+    is_free = ~groups.merge(is_fixed[item_mortars], np.logical_or)
 
-    functions = Groups(space.comm, np.concatenate(names))
-    numbers, owned_functions = functions.numbers()
-    is_free = ~functions.merge(np.concatenate(is_fixed), np.logical_or)
-    row = np.concatenate(rows)
-    by_row = np.argsort(row, kind="stable")
-    item = np.concatenate(items)[by_row]
-    integers = offsets_of(np.bincount(row, minlength=len(trace.fixed))), numbers[item]
-    entries = (np.concatenate(values)[by_row] * is_free[item]).astype(PETSc.ScalarType)
-    csr = *(array.astype(PETSc.IntType) for array in integers), entries
-    sizes = trace.sizes[0], (len(owned_functions), None)
-    linear = _injection(space.comm, np.concatenate(is_linear)[owned_functions])
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm), linear
+    row_mortars = np.repeat(np.arange(owned), rows)
+    items = ranges(start[row_mortars], counts[row_mortars])
+    is_entry = (values != 0) & is_free[items]
+    starts = offsets_of(is_entry)[offsets_of(counts[row_mortars])]
+    sizes = trace.sizes[0], (len(owned_items), None)
+    interpolation = _aij(space.comm, sizes, starts, numbers[items[is_entry]], values[is_entry])
+    del items, is_entry
+
+    blocks = {"start": start, "value_start": value_start, "values": values, "mortars": item_mortars}
+    matrix = _galerkin(trace, interpolation, blocks, numbers, is_free)
+    parts = 2 if space.layout.is_complex else 1
+    num_linear = (
+        4 * parts * len(space.forest.cell.facet.vertices)
+    )  # Three fields and a gradient each
+    is_linear = owned_items - start[item_mortars[owned_items]] < num_linear
+    return CurlLevel(interpolation, matrix, _injection(space.comm, is_linear))
+
+
+def _galerkin(
+    trace: TraceMatrix, P: PETSc.Mat, blocks: dict[str, Array], numbers: Array, is_free: Array
+) -> PETSc.Mat:
+    """Pᵀ A P. The kernel multiplies each rank's own block of A, in a numbering of that rank."""
+    comm, (first_items, columns) = trace.space.comm, number_keys(numbers.astype(np.uint64))
+    size, free = len(first_items), np.flatnonzero(is_free).astype(np.int32)
+    neighbours, neighbour_start = trace.neighbours()
+    projection = Struct(
+        "hdg_projection",
+        matrix=trace.struct(),
+        size=size,
+        neighbours=neighbours,
+        neighbour_start=neighbour_start,
+        columns=np.where(is_free, columns, -1).astype(np.int32),
+        by_column=free[np.argsort(columns[free], kind="stable")],
+        first=offsets_of(np.bincount(columns[free], minlength=size)),
+        **blocks,
+    )
+    starts = np.empty(size + 1, dtype=np.int64)
+    call("hdg_project", projection, starts, None, None)
+    entries, values = np.empty(starts[-1], dtype=np.int32), np.zeros(starts[-1])
+    call("hdg_project", projection, starts, entries, values)
+    entries += rank_offsets(comm, size)[comm.rank]
+    matrix = _aij(comm, ((size, None),) * 2, starts, entries, values)
+    del entries, values
+    if trace.is_lower:
+        matrix.axpy(1, matrix.transpose(PETSc.Mat()), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    if comm.size == 1:
+        return matrix
+    sizes = (size, None), P.getSizes()[1]
+    shared = _aij(comm, sizes, np.arange(size + 1), numbers[first_items], np.ones(size))
+    matrix = matrix.ptap(shared).duplicate(copy=True)
+    matrix.axpy(1, trace.remote.ptap(P))
+    return matrix
+
+
+def _aij(
+    comm: MPI.Intracomm, sizes: tuple, starts: Array, columns: Array, values: Array
+) -> PETSc.Mat:
+    integers = (array.astype(PETSc.IntType, copy=False) for array in (starts, columns))
+    csr = *integers, values.astype(PETSc.ScalarType, copy=False)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
 def _injection(comm: MPI.Intracomm, is_chosen: Array) -> PETSc.Mat:
     """The matrix that puts the chosen ones of this rank's unknowns in their places."""
     count = int(is_chosen.sum())
     columns = rank_offsets(comm, count)[comm.rank] + np.arange(count)
-    integers = (array.astype(PETSc.IntType) for array in (offsets_of(is_chosen), columns))
-    csr = *integers, np.ones(count, dtype=PETSc.ScalarType)
-    return PETSc.Mat().createAIJ(((len(is_chosen), None), (count, None)), csr=csr, comm=comm)
+    sizes = (len(is_chosen), None), (count, None)
+    return _aij(comm, sizes, offsets_of(is_chosen), columns, np.ones(count))
 
 
-def _functions(space: Space, mortars: Array, degree: int) -> tuple[Array, Array]:
+def _functions(space: Space, mortars: Array) -> tuple[Array, Array]:
     """The coarse functions on some mortars of one degree. Those of the vertices come first.
 
-    Returns their names [mortar][function], and their modes [mortar][axis][mode][function].
+    Returns their names [mortar][function], and their coefficients [mortar][row][function].
     """
-    facet, count = space.forest.cell.facet, len(mortars)
+    facet, count, field = space.forest.cell.facet, len(mortars), space.layout.trace_fields[0]
+    degree = int(space.mortar_degrees[mortars[0]]) + field.offset
     top = max(degree + 1, space.forest.geometry.degree)
     points, weights = facet.quadrature(2 * top)
     table = facet.tabulate(top, points, derivatives=True)
@@ -85,23 +150,46 @@ def _functions(space: Space, mortars: Array, degree: int) -> tuple[Array, Array]
     derivative = table[1:] @ project.T  # [direction][point][point], for values at the points
     project = project[:, : facet.num_modes(degree)]
 
-    # With the tangents J, the surface gradient is J (JᵀJ)⁻¹ ∇, and J (JᵀJ)⁻¹ Jᵀ takes tangents.
-    x = mortar_points(space, mortars, points)
-    tangents = np.moveaxis(derivative @ (x - x[:, :1])[:, None], 1, 2)  # [mortar][point][2][axis]
-    duals = np.linalg.solve(tangents @ tangents.swapaxes(2, 3), tangents)
-    projector = duals.swapaxes(2, 3) @ tangents
-
     vertices = space.skeleton.mortar_vertices[mortars]
     scalars, scalar_names, signs = _continuous_functions(facet, vertices, degree + 1, points)
     slopes = np.einsum("qk,dqf->qdkf", project, derivative @ scalars)
-    gradients = np.tensordot(duals, slopes, ([1, 2], [0, 1])) * signs[:, None, None]
-
     hats = np.einsum("qk,qv->qkv", project, facet.vertex_weights(points))
-    hats[:, facet.num_modes(1) :] = 0  # On a curved mortar these would only lengthen the rows.
-    fields = np.moveaxis(np.tensordot(projector, hats, (1, 0)), 2, 4)  # The direction comes last.
+    x = mortar_points(space, mortars, points)
+    tangents = np.moveaxis(derivative @ (x - x[:, :1])[:, None], 1, 2)  # [mortar][point][2][axis]
+    if field.is_covariant:
+        gradients, from_axes = slopes.sum(axis=0), tangents
+    else:  # With the tangents J, the gradient is J (JᵀJ)⁻¹ ∇, and J (JᵀJ)⁻¹ Jᵀ takes tangents.
+        duals = np.linalg.solve(tangents @ tangents.swapaxes(2, 3), tangents)
+        gradients = np.tensordot(duals, slopes, ([1, 2], [0, 1]))
+        from_axes = duals.swapaxes(2, 3) @ tangents
+    low = facet.num_modes(1)  # On a curved mortar, more modes would only lengthen the rows.
+    fields = np.moveaxis(np.tensordot(from_axes, hats[:, :low], (1, 0)), 2, 4)  # The axis is last.
+
+    # A vertex's four functions follow each other, so that sweeps take them as one block.
+    corners = vertices.shape[1]
     field_names = scramble(~vertices)[:, :, None] + np.arange(3, dtype=np.uint64)
-    names = np.hstack([field_names.reshape(count, -1), scalar_names])
-    return names, np.concatenate([fields.reshape(*fields.shape[:3], -1), gradients], axis=3)
+    at_vertices = np.concatenate([field_names, vertices[:, :, None]], axis=2).reshape(count, -1)
+    names = scramble(np.hstack([at_vertices, scalar_names[:, corners:]]))
+    gradients = _without_round_off(gradients)  # [component][mode][function], perhaps by mortar
+    values = np.zeros((count, *gradients.shape[-3:-1], names.shape[1]))
+    linear = values[..., : 4 * corners].reshape(*values.shape[:3], corners, 4)
+    linear[:, :, :low, :, :3], linear[..., 3] = fields, gradients[..., :corners]
+    np.multiply(
+        gradients[..., corners:], signs[:, None, None, corners:], out=values[..., 4 * corners :]
+    )
+    values = values.reshape(count, -1, names.shape[1])
+    if not field.is_complex:
+        return names, values
+    both = np.zeros((count, 2, *values.shape[1:], 2))
+    both[:, 0, :, :, 0] = both[:, 1, :, :, 1] = values
+    names = np.stack([names, ~names], axis=2).reshape(count, -1)
+    return names, both.reshape(count, -1, names.shape[1])
+
+
+def _without_round_off(values: Array) -> Array:
+    return values * (
+        np.abs(values) > _NEGLIGIBLE * np.abs(values).max(axis=(-3, -2), keepdims=True)
+    )
 
 
 def _continuous_functions(

@@ -3,7 +3,6 @@
 A mortar is the overlap of two facets, and a side is one cell's view of it.
 """
 
-import itertools
 from functools import cached_property
 
 import numpy as np
@@ -21,11 +20,9 @@ from .._spaces.space import Space
 from .block_rows import BlockRows
 from .cell_pressures import CellPressures, Dilations
 
-Span = tuple[int, int]  # The first of some mortars, and the one after the last
-
 _MAX_INDEX = np.iinfo(np.int32).max
-_ALL = 0, _MAX_INDEX
-_COPIED = 1e7  # The entries of which a Galerkin product holds an AIJ copy at one time
+
+
 _SYMMETRIC = 1e-11  # An asymmetry that the elimination's round-off can cause
 # The unknowns, in all and on a mortar, from which half of a symmetric matrix is faster than all
 _HALVED_FROM, _HALVED_ROWS = 50_000, 8
@@ -36,7 +33,7 @@ def check_size(space: Space) -> None:
     """Refuse a trace system that 32-bit indices or this machine's memory cannot hold."""
     sizes = space.skeleton.sum_by_cell(np.diff(space.mortar_offset)[space.skeleton.side_mortar])
     entries = float(np.sum(sizes**2))
-    stored = entries / 2 if _is_large(space) else entries  # If it turns out to be symmetric
+    stored = entries / 2 if is_large(space) else entries  # If it turns out to be symmetric
     cell = float(np.max(sizes + np.diff(space.cell_offset), initial=0))
     needed = sum_on_machine(space.comm, 8 * stored + 32 * space.size + 16 * cell**2)
     memory = usable_memory()
@@ -52,10 +49,11 @@ def check_size(space: Space) -> None:
 
 def keeps_half(local: LocalOperator) -> bool:
     """Whether to store only the lower half of the matrix: it is symmetric and large. Collective."""
-    return _is_large(local.space) and local.is_symmetric()
+    return is_large(local.space) and local.is_symmetric()
 
 
-def _is_large(space: Space) -> bool:
+def is_large(space: Space) -> bool:
+    """Whether a matrix is in 3D, with many mortars and many unknowns on each. Collective."""
     if space.forest.cell.dim < 3 or space.num_dofs <= _HALVED_FROM:
         return False
     return space.num_dofs > _HALVED_ROWS * all_reduce(space.comm, space.skeleton.num_owned)
@@ -208,11 +206,11 @@ class TraceMatrix(BlockRows):
         matrix = self._completed(self._aij())
         return matrix.transpose(PETSc.Mat()) if transposed else matrix
 
-    def _aij(self, modes: int | None = None, mortars: Span = _ALL) -> PETSc.Mat:
-        """An AIJ copy of the rows of some `mortars`, with the first `modes` of each component."""
-        arrays: tuple = self._csr(True, modes, mortars)
+    def _aij(self, modes: int | None = None) -> PETSc.Mat:
+        """An AIJ copy of the rows, with the first `modes` of each component."""
+        arrays: tuple = self._csr(True, modes)
         if self.space.comm.size > 1:
-            starts, columns, values = self._csr(False, modes, mortars)
+            starts, columns, values = self._csr(False, modes)
             arrays = arrays, (starts, columns, values / 2 if self.is_lower else values)
         return PETSc.Mat().createAIJWithArrays(self.sizes, arrays, comm=self.space.comm)
 
@@ -224,22 +222,9 @@ class TraceMatrix(BlockRows):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         return matrix
 
-    def galerkin(self, P: PETSc.Mat, modes: int | None = None) -> PETSc.Mat:
-        """Pᵀ A P. It is cheaper if P has entries only in the first `modes` of each component."""
-        comm, pieces = self.space.comm, 1
-        if modes is None:
-            pieces += int(largest(comm, len(self.members["values"])) / _COPIED)
-        ends = np.linspace(0, self.members["num_mortars"], pieces + 1).astype(int)
-        total = None
-        for mortars in itertools.pairwise(ends.tolist()):
-            product = self._aij(modes, mortars).ptap(P)
-            if total is None:
-                total = product.duplicate(copy=True)  # The product holds on to its factors.
-            else:
-                total.axpy(1, product)
-            del product
-            PETSc.garbage_cleanup(comm)
-        return self._completed(total)
+    def galerkin(self, P: PETSc.Mat, modes: int) -> PETSc.Mat:
+        """Pᵀ A P, for a P that has entries only in the first `modes` of each component."""
+        return self._completed(self._aij(modes).ptap(P).duplicate(copy=True))  # Frees the factors
 
     @cached_property
     def remote(self) -> PETSc.Mat:
@@ -247,20 +232,26 @@ class TraceMatrix(BlockRows):
         return PETSc.Mat().createAIJ(self.sizes, csr=self._csr(owned=False), comm=self.space.comm)
 
     @cached_property
+    def has_remote_columns(self) -> Array:
+        """Whether each owned mortar is coupled to a mortar of another rank."""
+        starts = self.members["block_start"]
+        columns = self.members["blocks"]["column"][: starts[-1]] - self.members["first_row"]
+        is_remote = (columns < 0) | (columns >= self.members["num_rows"])
+        return np.diff(offsets_of(is_remote)[starts]) > 0
+
+    @cached_property
     def work(self) -> PETSc.Vec:
         """A vector for scratch values."""
         return self.remote.createVecLeft()
 
-    def _csr(
-        self, owned: bool, modes: int | None = None, mortars: Span = _ALL
-    ) -> tuple[Array, ...]:
+    def _csr(self, owned: bool, modes: int | None = None) -> tuple[Array, ...]:
         """The compressed rows of the owned columns, or of the others."""
         components = self.space.layout.num_components - self.space.layout.num_cell_components
         chosen = (1, _MAX_INDEX) if modes is None else (components, modes)
         lengths = np.empty(len(self.fixed), dtype=np.int32)
-        call("hdg_export", self.struct(), owned, *chosen, *mortars, lengths, None, None)
+        call("hdg_export", self.struct(), owned, *chosen, lengths, None, None)
         starts = offsets_of(lengths)
         columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
-        call("hdg_export", self.struct(), owned, *chosen, *mortars, lengths, columns, values)
+        call("hdg_export", self.struct(), owned, *chosen, lengths, columns, values)
         integers = (array.astype(PETSc.IntType, copy=False) for array in (starts, columns))
         return *integers, values.astype(PETSc.ScalarType, copy=False)

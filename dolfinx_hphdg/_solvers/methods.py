@@ -11,10 +11,10 @@ from petsc4py import PETSc
 from .._base.arrays import Array
 from .._base.parallel import all_reduce, anywhere, largest
 from .._compiler.layout import Kind
-from .block_matrix import block_matrix
+from .block_matrix import block_matrix, sweeping_matrix
 from .cell_pressures import SaddleSystem
 from .coarse_space import prolongation
-from .curl_coarse_space import curl_prolongation
+from .curl_coarse_space import curl_level
 from .frontal import Frontal
 from .matrix import TraceMatrix
 from .settings import Options, in_database
@@ -23,6 +23,7 @@ Method = Callable[[PETSc.KSP, TraceMatrix, bool], Options]
 
 # By dimension, the coarse sizes up to which factoring is faster than aggregation
 _DIRECT_COARSE_UP_TO = {1: np.inf, 2: 80_000, 3: 4_000}  # Divided by the number of ranks
+_CURVED_COARSE_UP_TO = 300_000  # The size up to which Maxwell's is factored on curved cells
 _ROUND_OFF_UP_TO = 80_000  # Unknowns for which the last digits take a fraction of a second
 _WORTH_SAVING = 40_000  # Unknowns in 3D from which stopping early saves noticeable time
 _WITHOUT_TRANSPOSE = ("cg", "gmres", "fgmres", "bcgs", "richardson", "preonly")
@@ -128,16 +129,20 @@ def _iteration(trace: TraceMatrix, limit: int) -> Options:
 
 def downwind(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """Block Gauss–Seidel along the flow and back."""
-    ksp.setOperators(block_matrix(trace, transposed, downwind=True))
+    ksp.setOperators(
+        block_matrix(trace, transposed), sweeping_matrix(trace, transposed, downwind=True)
+    )
     return _iteration(trace, 300) | {"pc_type": "sor"}
 
 
 def multigrid(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
     """Block Gauss–Seidel on the mortars, with continuous linear functions as the coarse space."""
+    has_flow = trace.is_convective and not has_curl(trace)
     ksp.setOperators(
-        block_matrix(trace, transposed, downwind=trace.is_convective and not has_curl(trace))
+        block_matrix(trace, transposed), sweeping_matrix(trace, transposed, downwind=has_flow)
     )
     return _two_levels(ksp, trace, transposed) | {
+        "pc_use_amat": False,
         "pc_mg_distinct_smoothup": True,
         **_prefixed("mg_levels_", _sweep("forward")),
         **_prefixed("mg_levels_up_", _sweep("backward")),
@@ -195,21 +200,29 @@ def _add_linear_level(pc: PETSc.PC, trace: TraceMatrix, transposed: bool) -> Opt
 
 def _add_curl_level(pc: PETSc.PC, trace: TraceMatrix, transposed: bool) -> Options:
     """Make linear fields and gradients the coarse level. Returns the options of its solver."""
-    interpolation, linear = curl_prolongation(trace)
-    coarse = _regular(trace.galerkin(interpolation), trace, transposed)
+    space, (interpolation, coarse, linear) = trace.space, curl_level(trace)
+    coarse = _regular(coarse, trace, transposed)
     coarse.setDiagonal((1 + _SHIFT) * coarse.getDiagonal())  # Some linear fields are gradients.
-    _add_level(pc, interpolation, coarse)
-    # Sweeps on this level need a definite matrix, and functions that are true gradients.
-    space = trace.space
-    is_lower_degree = space.degrees < largest(space.comm, space.degrees)
-    is_irregular = anywhere(space.comm, is_lower_degree.any() or space.skeleton.side_portion.any())
-    if is_irregular or not trace.symmetric:
+    # Sweeps on this level fail at hanging nodes, where its functions are not true gradients. On curved
+    # cells they are only close to that, and sweeps are slow.
+    geometry = space.forest.geometry
+    is_curved = geometry.degree > 1 and not geometry.affine.all()
+    is_small = coarse.getSize()[0] <= _CURVED_COARSE_UP_TO
+    if anywhere(space.comm, space.skeleton.side_portion.any() or (is_curved and is_small)):
+        _add_level(pc, interpolation, coarse)
         return _mumps(trace)
-    _add_level(pc.getMGCoarseSolve().getPC(), linear, coarse.ptap(linear).duplicate(copy=True))
-    sweeps = _prefixed("mg_levels_", _sweep("symmetric"))
-    return (
-        {"ksp_type": "preonly", "pc_type": "mg"} | sweeps | _prefixed("mg_coarse_", _mumps(trace))
-    )
+    at_vertices = coarse.ptap(linear).duplicate(copy=True)
+    if space.layout.is_complex:  # Real and imaginary parts are relaxed together.
+        coarse.setBlockSize(2)
+        coarse = coarse.convert("baij")
+    _add_level(pc, interpolation, coarse)
+    _add_level(pc.getMGCoarseSolve().getPC(), linear, at_vertices)
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "mg",
+        **_prefixed("mg_levels_", _sweep("symmetric")),
+        **_prefixed("mg_coarse_", _mumps(trace)),
+    }
 
 
 def _regular(coarse: PETSc.Mat, trace: TraceMatrix, transposed: bool) -> PETSc.Mat:

@@ -9,11 +9,13 @@ from petsc4py import PETSc
 from .._base.arrays import Array
 from .._base.clock import Clock
 from .._base.parallel import anywhere, largest
+from .._condensation.assembler import Table
 from .._condensation.local import LocalOperator, Responses
 from .border import Border
 from .floating_parts import pin_floating_parts
 from .floating_solver import FloatingSolver
 from .free_modes import FreeModes
+from .gauge import Gauge, Gauged
 from .matrix import TraceMatrix, keeps_half
 from .null_space import NullSpace, remove_null_space
 from .settings import Settings
@@ -32,6 +34,10 @@ class Operator:
         fixed: Which trace unknowns Dirichlet conditions set.
         create_solver: Takes the trace matrix and the contrast of its floating parts.
         mass: Multiplies a vector by the mass matrix.
+        gauge: A term that the cell matrices have, and the equations do not.
+
+    Attributes:
+        gauged: With a `gauge`, the result of the last solve.
     """
 
     def __init__(
@@ -41,8 +47,10 @@ class Operator:
         create_solver: Callable[[TraceMatrix, float], TraceSolver],
         mass: Callable[[Array], Array],
         settings: Settings,
+        gauge: Gauge | None = None,
     ) -> None:
-        self._settings = settings
+        self._settings, self.gauge = settings, gauge
+        self.gauged: Gauged | None = None
         self.free_modes, self.local, self.space = free_modes, free_modes.local, free_modes.space
         self.fixed, self._create_solver, self._mass = fixed, create_solver, mass
         self._solver: TraceSolver | None = None
@@ -53,11 +61,35 @@ class Operator:
         self, rhs: Array, vector: Array, clock: Clock, transposed: bool = False
     ) -> SplitVector:
         """Solve, overwriting `vector`. Its traces are a guess, or the Dirichlet values."""
+        if self.gauge is not None:
+            return self._solve_gauged(self.gauge, rhs, vector, clock, transposed)
         try:
             return self._solve(rhs, vector, clock, transposed)
         except SplitMatrixError:
             self.release()
         return self._solve(rhs, vector, clock, transposed)
+
+    def _solve_gauged(
+        self, gauge: Gauge, rhs: Array, vector: Array, clock: Clock, transposed: bool
+    ) -> SplitVector:
+        self.local.keep_factors()
+        first = self._solve(rhs, vector, clock, transposed).vector
+        assert self._solver is not None
+        iterations, solve = self.iterations, partial(self._response, clock, transposed)
+        self.gauged = gauge.solution(solve, rhs, first, self._solver.tolerance)
+        vector[:], self.iterations = self.gauged.vector, iterations
+        return SplitVector(vector)
+
+    def without_gradient(self, vector: Array, clock: Clock) -> Array:
+        """A vector less what the `gauge` sets to zero. It must follow a solve."""
+        assert self.gauge is not None and self._solver is not None
+        solve = partial(self._response, clock, False)
+        return vector - self.gauge.gradient_part(solve, vector, self._solver.tolerance)
+
+    def _response(self, clock: Clock, transposed: bool, rhs: Array, slack: float) -> Array:
+        vector = np.zeros(len(rhs))
+        self._solve_condensed(rhs, vector, clock, transposed, slack=slack)
+        return vector
 
     def _solve(self, rhs: Array, vector: Array, clock: Clock, transposed: bool) -> SplitVector:
         condensed = None
@@ -76,12 +108,21 @@ class Operator:
         self._solve_condensed(rhs, vector, clock, transposed=False, local=responses)
 
     @property
+    def tables(self) -> list[Table]:
+        """The tables of the equations. Those of the cell matrices end with the gauge's."""
+        added = 0 if self.gauge is None else len(self.gauge.term.tables)
+        return self.local.tables[: len(self.local.tables) - added]
+
+    @property
     def is_ordinary(self) -> bool:
-        """Whether a solve has shown no null space and no floating part."""
-        return self._solver is not None and self.border is None and not self._floating
+        """Whether a solve has shown no null space, floating part or gauge."""
+        is_regular = self.border is None and self.gauge is None
+        return self._solver is not None and is_regular and not self._floating
 
     def residual(self, rhs: Array, split: SplitVector, local: LocalOperator | None = None) -> Array:
         """The residual b − A x. `local` replaces the operator's cell matrices by similar ones."""
+        if self.gauge is not None:
+            rhs = rhs + self.gauge.times(split.rest)
         for cells, mode in split.modes:
             if cells is not None:
                 rhs = self.free_modes.around(cells, local=local).residual(rhs, mode)
@@ -125,6 +166,7 @@ class Operator:
         transposed: bool,
         condensed: Array | None = None,
         local: LocalOperator | Responses | None = None,
+        slack: float = 1,
     ) -> None:
         space, local = self.space, local or self.local
         assert self._solver is not None
@@ -134,7 +176,8 @@ class Operator:
         with clock.phase("solve"):
             space.sum_shared(condensed)
             condensed[space.traces][self.fixed] = 0
-            change = self._solver.solve(condensed[space.owned], transposed, self._is_harmless)
+            is_harmless = self._is_harmless if self.gauge is None else None
+            change = self._solver.solve(condensed[space.owned], transposed, is_harmless, slack)
             self.iterations = self._solver.iterations
             vector[space.traces] += self._spread(change, condensed)[space.traces] * ~self.fixed
         with clock.phase("recover"):

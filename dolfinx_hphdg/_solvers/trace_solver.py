@@ -15,6 +15,9 @@ from .frontal import Frontal
 from .matrix import TraceMatrix
 from .settings import Settings, only_prints
 
+Harmless = Callable[[Array], bool]  # Whether owned traces of size one leave the cells alone
+
+_DIRECT_ERROR = 1e-14
 WORTH_A_WARNING = 1e-5  # The relative round-off error that an engineer's tolerance would notice
 
 
@@ -73,6 +76,11 @@ class TraceSolver:
         """The relative error that the user has settled for, or 0."""
         return float(self._requests.get("ksp_rtol", 0))
 
+    @property
+    def tolerance(self) -> float:
+        """About the relative error of a solve."""
+        return _DIRECT_ERROR if methods.is_direct(self.method) else self.accuracy or self._tolerance
+
     def _choose(self) -> None:
         anisotropy = self._anisotropy if self._settings.may_iterate else None
         matrix, is_default = self._matrix, not self._requests
@@ -86,19 +94,23 @@ class TraceSolver:
         self.method = method
         self.ksps: dict[bool, CheckedKSP] = {}
 
-    def solve(self, rhs: Array, transposed: bool, is_harmless: Callable[[Array], bool]) -> Array:
+    def solve(
+        self, rhs: Array, transposed: bool, is_harmless: Harmless | None, slack: float = 1
+    ) -> Array:
         """The owned rows of the solution, for the owned rows of a right-hand side.
 
-        A singular matrix is accepted if `is_harmless` says so of its null vectors.
+        A singular matrix is accepted if `is_harmless` says so of its null vectors. With None, the
+        caller removes the round-off of nearly null vectors. An iteration may stop at `slack` times
+        its tolerance.
         """
         try:
-            return self._solve(rhs, transposed and not self._matrix.symmetric, is_harmless)
+            return self._solve(rhs, transposed and not self._matrix.symmetric, is_harmless, slack)
         except SingularError:
             if isinstance(self.method, Frontal):  # MUMPS pivots more carefully.
                 self._use(methods.direct)
             elif self.method is methods.direct:
                 self._use(methods.regularized)
-                if not is_harmless(self._ksp(transposed=False).near_null_vector()):
+                if is_harmless and not is_harmless(self._ksp(transposed=False).near_null_vector()):
                     raise
             else:
                 raise
@@ -112,7 +124,7 @@ class TraceSolver:
             if self._matrix.pressures is not None:
                 raise SplitMatrixError() from error
             self._choose()
-        return self.solve(rhs, transposed, is_harmless)
+        return self.solve(rhs, transposed, is_harmless, slack)
 
     def _ksp(self, transposed: bool) -> CheckedKSP:
         if transposed not in self.ksps:
@@ -120,18 +132,20 @@ class TraceSolver:
             self.ksps[transposed] = CheckedKSP(self._matrix, self.method, transposed, *options)
         return self.ksps[transposed]
 
-    def _solve(self, rhs: Array, transposed: bool, is_harmless: Callable[[Array], bool]) -> Array:
+    def _solve(
+        self, rhs: Array, transposed: bool, is_harmless: Harmless | None, slack: float
+    ) -> Array:
         # Our factors and MUMPS's serve the transpose too. Other solvers cannot be relied on to.
         is_mumps = self._requests.get("pc_factor_mat_solver_type", "mumps") == "mumps"
         needs_second_ksp = transposed and not (methods.is_direct(self.method) and is_mumps)
         try:
             ksp = self._ksp(needs_second_ksp)
-            x = ksp.solve(rhs, transposed and not needs_second_ksp)
+            x = ksp.solve(rhs, transposed and not needs_second_ksp, slack)
         except PETSc.Error as error:
             text = f"PETSc failed on the trace system; check petsc_options. {error}"
             raise SolverError(text) from error
         self.iterations, round_off, ksp.round_off = ksp.iterations, ksp.round_off, 0.0
-        if round_off > WORTH_A_WARNING and not is_harmless(ksp.near_null_vector()):
+        if round_off > WORTH_A_WARNING and is_harmless and not is_harmless(ksp.near_null_vector()):
             cause = (
                 "The usual causes are extreme jumps in a coefficient, and a Robin or reaction "
                 "term that is too small to fix the constant in u."

@@ -75,6 +75,8 @@ class Transient:
             kernel = compile_values(steady.dim, assumption.operands, name, steady.layout)
             checks.append(Check(Domain(on_sides=False), assumption, kernel))
         system = replace(system, waves=None)  # A stage is no steady problem, and cannot resonate.
+        if system.insulators is not None:
+            system = replace(system, insulators=system.insulators.with_added(shift * capacity))
         staged = replace(steady, system=system, a=steady.a + a, L=steady.L + L, checks=checks)
         sources = set().union(*(kernel.sources for kernel in staged.kernels))
         time_dependent = {s for s in sources if s is time or isinstance(s, PythonFunction)}

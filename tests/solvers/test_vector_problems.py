@@ -17,7 +17,6 @@ DIRECT = {"pc_type": "lu"}
 def as_if_large(monkeypatch):
     """Small meshes take the path of large ones: half a matrix, and an iteration."""
     monkeypatch.setattr(matrix, "_HALVED_FROM", 0)
-    monkeypatch.setattr(matrix, "_COPIED", 1e5)
     monkeypatch.setitem(choice._PLANNED_UP_TO, 3, 0)
     monkeypatch.setitem(choice._MUMPS_UP_TO, 3, 0)
     monkeypatch.setattr(methods, "_ROUND_OFF_UP_TO", 0)

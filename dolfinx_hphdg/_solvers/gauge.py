@@ -1,0 +1,99 @@
+"""Solves Maxwell's equations where the conductivity is zero, so that gradients are undetermined.
+
+The operator that is factored has a small conductivity there: it is A + W. Let S be its inverse.
+S W leaves a gradient as it is, and shrinks every other mode by a small factor ρ. With the changes
+
+    e₁ = S W x − x,   e₂ = S W e₁,   e₃ = S W e₂, …,   for x = S b,
+
+the sum −(e₁ + 2 e₂ + 3 e₃ + …) has no gradient part, and in every other mode it is x / (1 − ρ),
+which solves A x = b. So the field has no divergence where W acts, which is the Coulomb gauge.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import TINY, Array
+from .._condensation.local import LocalOperator
+
+# Solves with A + W and zero Dirichlet values. The number says by what factor it may miss its aim.
+Solve = Callable[[Array, float], Array]
+
+_TERMS = 40  # Enough for the slowest changes that are followed
+_SLOW = 0.5  # A change that shrinks less than this is all but a gradient, as on a curved cell.
+_LEAST_SOURCE = 100  # The source that a field stands for is at least so many times W x.
+
+
+class Gauged(NamedTuple):
+    """A solution, with two fractions that are zero for a well-posed problem.
+
+    Attributes:
+        left_out: How much of the source is a gradient, which no field can balance.
+        unsettled: How much of the field could not be told from a gradient.
+    """
+
+    vector: Array
+    left_out: float
+    unsettled: float
+
+
+class Gauge:
+    """The added term W, as cell matrices that are only applied."""
+
+    def __init__(self, term: LocalOperator) -> None:
+        self.term, self._space = term, term.space
+
+    def times(self, x: Array) -> Array:
+        """W x"""
+        return -self.term.residual(np.zeros(len(x)), x)
+
+    def solution(self, solve: Solve, rhs: Array, x: Array, aim: float) -> Gauged:
+        """The solution of A x = rhs to a relative error of about `aim`, from x = S rhs."""
+        gradient = solve(self.times(x), 1)
+        change = gradient - x
+        total, pushed = -change, self.times(change)
+        size = first = self._size(change, pushed)
+        unsettled = 0.0
+        for count in range(2, _TERMS):
+            change = solve(pushed, first / size)
+            pushed, previous = self.times(change), size
+            size = self._size(change, pushed)
+            if size > _SLOW * previous:
+                unsettled = size / first if first > aim * self._size(x, self.times(x)) else 0
+                break
+            total -= count * change
+            gradient += change
+            if (count + 1) * size**2 <= aim * first * previous:  # The next one would not count.
+                break
+        least = _LEAST_SOURCE * self._source(self.times(total))
+        source = max(self._source(rhs), least, self._on_facets(rhs, total))
+        return Gauged(total, self._source(self.times(gradient)) / source, unsettled)
+
+    def gradient_part(self, solve: Solve, x: Array, aim: float) -> Array:
+        """The gradient that x has where W acts."""
+        pushed = self.times(x)
+        size = first = self._size(x, pushed)
+        for _ in range(_TERMS):
+            earlier, x = x, solve(pushed, 1)
+            pushed, previous = self.times(x), size
+            size = self._size(x - earlier, self.times(x - earlier))
+            if size <= aim * first or (previous != first and size > _SLOW * previous):
+                break
+        return x
+
+    def _size(self, x: Array, pushed: Array) -> float:
+        """The norm of x in W, from W x."""
+        return abs(self._space.total(x * pushed)) ** 0.5 + TINY
+
+    def _source(self, rhs: Array) -> float:
+        """The L2 norm of the source in the cells that gives a right-hand side."""
+        space = self._space
+        return space.total(rhs[space.cells] ** 2 / space.l2_weights) ** 0.5 + TINY
+
+    def _on_facets(self, rhs: Array, x: Array) -> float:
+        """The L2 norm of a source that would do as much work on x as the sources on facets do."""
+        space = self._space
+        in_field = space.field_mask(space.layout.second_order_fields)[space.cells]
+        norm = space.total(space.l2_weights * in_field * x[space.cells] ** 2) ** 0.5
+        return abs(space.total(rhs[space.traces] * x[space.traces])) / (norm + TINY)
