@@ -14,6 +14,8 @@ from .._formulation.goals import RealGoal
 from .._solution.approximation import Approximation
 from .._solvers.split_vector import SplitVector
 
+_STEERING = 10  # Without a goal the adjoint only picks cells, and an iteration may stop sooner.
+
 
 @dataclass(frozen=True, eq=False)
 class Adjoint:
@@ -33,7 +35,9 @@ class Adjoint:
     def solution(self) -> Approximation:
         """The adjoint solution z."""
         zero, fine = np.zeros(len(self.rhs)), self.fine
-        return replace(self.enriched, split=fine.operator.solve(self.rhs, zero, fine.clock, True))
+        slack = _STEERING if self.goal is None else 1
+        split = fine.operator.solve(self.rhs, zero, fine.clock, transposed=True, slack=slack)
+        return replace(self.enriched, split=split)
 
     def contributions(self, change: Array, residual: Array) -> Array:
         """Each cell's signed part of z · r, with that of a `change` in the Dirichlet values."""

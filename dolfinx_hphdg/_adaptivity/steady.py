@@ -23,7 +23,7 @@ from .loop import Assessment
 from .refiner import NextMesh
 from .resolution import least_degrees
 
-_ENRICHED_RTOL = 1e-4  # How accurately an iterative solver must find what enrichment adds
+_ENRICHED_RTOL = 1e-3  # How accurately an iterative solver must find what enrichment adds
 _NEWTON = 1e-3  # The error of Newton's method over the error that a cycle aims for
 _GAIN = 1e-2  # The least that this aim can be, over the last cycle's error
 _LOOSEST, _LOOSEST_FOR_A_GOAL = 1e-5, 1e-9  # Bounds on the relative error of Newton's method

@@ -75,7 +75,7 @@ def adapt(
         indicator: An `Indicator`. The default is the adjoint-weighted residual.
         strategy: A `Strategy`. The default chooses splits and degrees by the decay of the modes.
         callback: Called on every rank with each finished `Cycle`.
-        progress: Whether rank 0 prints a line for each cycle.
+        progress: Whether rank 0 prints a line for each cycle, and on a large mesh for each task.
         guess: For a nonlinear problem, u to start the first cycle from, as data or a `Solution`.
 
     Returns: A `Result` with the last finished cycle, also after a limit or Ctrl-C.
@@ -107,7 +107,7 @@ def adapt(
 
     def run(model: Model) -> Result:
         formulation, compiled_goal = model.formulation, None
-        record = _CycleRecord(tolerances, callback, progress)
+        record = _CycleRecord(forest.comm, tolerances, callback, progress)
         if goal is not None:
             compiled_goal = Goal.of(formulation, forest, goal, formulation.layout.shown_part)
         lowest = partial(least_degrees, formulation)

@@ -115,7 +115,7 @@ def evolve(
     if max_dofs is not None and dofs > max_dofs:
         raise ValueError(f"The mesh to start with has {dofs} unknowns, but max_dofs is {max_dofs}.")
     request = Request(times, limits, None if dt is None else float(dt), bool(adapt))
-    record = _StepRecord(tolerances, callback, progress)
+    record = _StepRecord(problem.system.mesh.comm, tolerances, callback, progress)
 
     def run(steady: Model) -> Evolution:
         transient = Transient.of(steady, capacity, time)

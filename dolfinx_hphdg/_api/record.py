@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 from .._base.parallel import collective
 from .._solution.approximation import Approximation
 from .solution import Solution
@@ -13,8 +15,11 @@ from .wrapping import wrap
 class Record:
     """A run's progress. A `Solution`, and so a DOLFINx mesh, is made only if a user sees it."""
 
-    def __init__(self, tolerances: Tolerances, callback: Callable | None, progress: bool) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, tolerances: Tolerances, callback: Callable | None, progress: bool
+    ) -> None:
         self.tolerances, self.callback, self._progress = tolerances, callback, progress
+        self._comm = comm
         self.history: list[Any] = []
         self.latest: Approximation | None = None
         self._solution: Solution | None = None
@@ -32,13 +37,13 @@ class Record:
 
     def print(self, line: str) -> None:
         """Show a line of progress on rank 0, if the user wants progress."""
-        if self._progress and self.latest is not None and self.latest.space.comm.rank == 0:
+        if self._progress and self._comm.rank == 0:
             print(line, flush=True)
 
     def call_back(self, argument: Any) -> None:
         """Call the user's function. What it raises on one rank is raised on all."""
-        assert self.latest is not None and self.callback is not None
-        with collective(self.latest.space.comm):
+        assert self.callback is not None
+        with collective(self._comm):
             self.callback(argument)
 
     def result(self, reason: str) -> Any:

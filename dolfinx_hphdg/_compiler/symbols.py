@@ -86,7 +86,8 @@ class FacetHeight(Symbol):
 class MeetsLowerDegree(Symbol):
     """On a side, 1 if the neighbour is smaller and has a lower degree, and else 0.
 
-    Entry 0 holds this flag for affine cells of a moderate degree, and entry 1 for all other cells.
+    Entry 0 holds this flag for affine cells of a moderate degree, except on a large 3D mesh.
+    Entry 1 holds it for all other cells.
     """
 
     def __init__(self, mesh: Mesh) -> None:

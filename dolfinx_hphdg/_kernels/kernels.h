@@ -235,13 +235,11 @@ void hdg_add_remote_rows(const hdg_matrix *matrix, int32_t count, const int32_t 
 void hdg_add_diagonal(const hdg_matrix *matrix, const double *diagonal);
 
 /* Export the matrix as compressed sparse rows.
- * owned:             whether to take the owned columns, counted from first_row, or the others
- * components, modes: keep only the first `modes` of each of a mortar's equal `components`
- * lengths:           out, [row]: its number of entries
- * columns, values:   out, [entry]; if NULL, only `lengths` is filled
+ * owned:           whether to take the owned columns, counted from first_row, or the others
+ * lengths:         out, [row]: its number of entries
+ * columns, values: out, [entry]; if NULL, only `lengths` is filled
  * Of a matrix that `is_lower` it halves the diagonal blocks, so that the whole is X + X^T. */
-void hdg_export(const hdg_matrix *matrix, int owned, int components, int modes, int32_t *lengths,
-                int32_t *columns, double *values);
+void hdg_export(const hdg_matrix *matrix, int owned, int32_t *lengths, int32_t *columns, double *values);
 
 /* Transpose the owned columns. values: out, shaped like the matrix's */
 void hdg_transpose(const hdg_matrix *matrix, double *values);

@@ -35,6 +35,14 @@ void hdg_add_remote_rows(const hdg_matrix *matrix, int32_t count, const int32_t 
   }
 }
 
+/* The owned mortar whose first unknown is this global column. */
+static int32_t mortar_of(const hdg_matrix *matrix, int32_t column) {
+  int32_t m = 0;
+  for (int32_t count = matrix->num_mortars; count > 1; count -= count / 2)
+    m += first_column(matrix, m + count / 2) <= column ? count / 2 : 0;
+  return m;
+}
+
 void hdg_copy_rows(const hdg_matrix *from, const hdg_matrix *to, const int32_t *columns) {
   double *values = to->values;
   for (int32_t m = 0; m < from->num_mortars; m++)
@@ -60,34 +68,22 @@ void hdg_add_diagonal(const hdg_matrix *matrix, const double *diagonal) {
   }
 }
 
-void hdg_export(const hdg_matrix *matrix, int owned, int components, int modes, int32_t *lengths,
-                int32_t *columns, double *values) {
+void hdg_export(const hdg_matrix *matrix, int owned, int32_t *lengths, int32_t *columns, double *values) {
   const int32_t shift = owned ? matrix->first_row : 0;
   for (int32_t m = 0; m < matrix->num_mortars; m++) {
-    const int n = row_count(matrix, m), own_modes = n / components, kept = MIN(own_modes, modes);
+    const int n = row_count(matrix, m);
     const hdg_block *first = row_begin(matrix, m), *last = row_begin(matrix, m + 1);
     int length = 0;
-    for (const hdg_block *b = first; b < last; b++)
-      length += is_owned(matrix, b) == owned ? MIN(b->size, components * modes) : 0;
-    for (int c = 0; c < components; c++)
-      for (int i = 0; i < own_modes; i++) *lengths++ = i < kept ? length : 0;
-    if (!columns || !length) continue;
-    /* The kept rows of a mortar follow one another, and have the same columns. */
-    const double *from = matrix->values + matrix->value_start[m];
-    int position = 0;
-    for (const hdg_block *b = first; b < last; from += b++->size * n) {
-      const double factor = matrix->is_lower && b->column == first_column(matrix, m) ? 0.5 : 1;
-      const int stride = components == 1 ? b->size : b->size / components;
-      for (int start = 0; start < b->size && is_owned(matrix, b) == owned; start += stride)
-        for (int j = start; j < start + MIN(stride, modes); j++, position++)
-          for (int c = 0, at = position; c < n; c += own_modes)
-            for (int i = c; i < c + kept; i++, at += length) {
-              columns[at] = b->column + j - shift;
-              values[at] = factor * from[j * n + i];
-            }
+    for (const hdg_block *b = first; b < last; b++) length += is_owned(matrix, b) == owned ? b->size : 0;
+    for (int i = 0; i < n; i++) *lengths++ = length;
+    for (int i = 0; i < n && columns && length; i++) {
+      const double *from = matrix->values + matrix->value_start[m] + i;
+      for (const hdg_block *b = first; b < last; from += b++->size * n) {
+        const double factor = matrix->is_lower && b->column == first_column(matrix, m) ? 0.5 : 1;
+        for (int j = 0; j < b->size && is_owned(matrix, b) == owned; j++)
+          *columns++ = b->column + j - shift, *values++ = factor * from[j * n];
+      }
     }
-    columns += components * kept * length;
-    values += components * kept * length;
   }
 }
 

@@ -19,14 +19,6 @@ INLINE int is_owned(const hdg_matrix *matrix, const hdg_block *block) {
   return (uint32_t)(block->column - matrix->first_row) < (uint32_t)matrix->num_rows;
 }
 
-/* The owned mortar whose first unknown is this global column. */
-INLINE int32_t mortar_of(const hdg_matrix *matrix, int32_t column) {
-  int32_t m = 0;
-  for (int32_t count = matrix->num_mortars; count > 1; count -= count / 2)
-    m += first_column(matrix, m + count / 2) <= column ? count / 2 : 0;
-  return m;
-}
-
 /* Whether mortar m has room for a block that it couples to. */
 INLINE int is_stored(const hdg_matrix *matrix, int32_t m, const hdg_block *block) {
   return !matrix->is_lower || block->column <= first_column(matrix, m) || !is_owned(matrix, block);

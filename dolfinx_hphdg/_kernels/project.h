@@ -56,10 +56,12 @@ static int project(const hdg_projection *q, int64_t *starts, int32_t *columns, d
   for (int32_t m = 0; m < a->num_mortars && columns; m++) {
     const int n = row_count(a, m), count = function_count(q, m);
     const double *block = a->values + a->value_start[m];
+    const int32_t *neighbour = q->neighbours + q->neighbour_start[m];
     int width = 0;
     for (const hdg_block *b = row_begin(a, m); b < row_begin(a, m + 1); block += b++->size * n) {
       if (!is_owned(a, b)) continue;
-      const int32_t other = mortar_of(a, b->column);
+      while (first_column(a, *neighbour) < b->column) neighbour++;
+      const int32_t other = *neighbour;
       const int others = function_count(q, other);
       const double factor = a->is_lower && other == m ? 0.5 : 1;
       gemm(b->size, count, n, factor, block, n, 1, q->values + q->value_start[m], count, 0, left, count);

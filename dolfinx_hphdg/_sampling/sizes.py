@@ -11,7 +11,7 @@ import numpy as np
 from ufl import classes as uc
 
 from .._base.arrays import Array
-from .._base.parallel import anywhere
+from .._base.parallel import all_reduce, anywhere
 from .._compiler.layout import Layout
 from .._compiler.symbols import FacetHeight, FacetWidth, MeetsLowerDegree
 from .._mesh.forest import Forest
@@ -21,6 +21,9 @@ _WIDTHS = 3  # With this factor, a cell of ordinary shape keeps its diameter on 
 # long facets swamps the short ones.
 _NEEDLE = 1e3
 _MODERATE_DEGREE = 6  # Above it, half of a facet shows too little of a cell's top modes.
+# The cells from which a flow in 3D gets no slight penalty at overhangs. GMRES copes with a singular
+# matrix, and stalls on a nearly singular one.
+_ITERATED_FROM = 2000
 
 
 def _facet_widths(forest: Forest) -> Array:
@@ -40,7 +43,8 @@ def _overhangs(forest: Forest, degrees: Array) -> Array:
     is_higher = degrees > skeleton.across(degrees, np.minimum)[skeleton.side_mortar]
     is_overhang = is_higher & (skeleton.side_portion > 0)
     is_moderate = forest.geometry.affine[skeleton.side_cell] & (degrees <= _MODERATE_DEGREE)
-    return np.array([is_overhang & is_moderate, is_overhang & ~is_moderate], float)
+    is_factored = forest.cell.dim < 3 or all_reduce(forest.comm, forest.num_cells) < _ITERATED_FROM
+    return np.array([is_overhang & is_moderate & is_factored, is_overhang & ~is_moderate], float)
 
 
 def without_overhangs(layout: Layout, forest: Forest, degrees: Array) -> Array:

@@ -65,13 +65,14 @@ class BlockRows:
         """The owned mortars that each is coupled to, in order, and where each one's list starts."""
         starts, first_rows = self.members["block_start"], self.members["row_offset"]
         columns = self.members["blocks"]["column"][: starts[-1]] - self.members["first_row"]
-        is_owned, count = (columns >= 0) & (columns < first_rows[-1]), len(starts) - 1
-        rows = np.repeat(np.arange(count), np.diff(starts))[is_owned]
-        others = np.searchsorted(first_rows, columns[is_owned])
-        rows, others = np.divmod(
-            np.union1d(rows * count + others, others * count + rows), count or 1
-        )
-        return others.astype(np.int32), offsets_of(np.bincount(rows, minlength=count))
+        is_owned, mortars = (columns >= 0) & (columns < first_rows[-1]), np.arange(len(starts) - 1)
+        rows = np.repeat(mortars, np.diff(starts))[is_owned]
+        others = np.repeat(mortars, np.diff(first_rows))[columns[is_owned]]
+        if self.is_lower:  # Add the mirror image of each block below the diagonal.
+            is_below = others < rows
+            rows, others = np.append(rows, others[is_below]), np.append(others, rows[is_below])
+            others = others[np.argsort(rows, kind="stable")]
+        return others.astype(np.int32), offsets_of(np.bincount(rows, minlength=len(mortars)))
 
     def multiply(self, x: Array, transposed: bool) -> Array:
         """The product of the owned columns, or of their transpose, with x."""

@@ -16,14 +16,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Array, offsets_of, ranges
+from .._base.parallel import all_reduce
 from .._kernels import Struct
 from .._spaces.coordinates import linear_functions
 from .._spaces.space import Space
 
 # A dilation's energy over that of a shear is 1.5 (1 + ν) / (1 − 2ν). These are the ratio from which
-# a cell gets a pressure, at ν = 0.43, and the ratio that A keeps, at ν = 0.33.
-_STIFF, _KEPT = 15.0, 6.0
-_RESISTING = 4.5  # The ratio with which A seems to resist a pressure; from trials
+# a cell gets a pressure, at ν = 0.43, and the ratio that A keeps, at ν = 0.40.
+_STIFF, _KEPT = 15.0, 10.0
+_RESISTING = 1.5  # The ratio with which A seems to resist a pressure; from trials
 _SHIFT = 1e-9  # Makes B Bᵀ regular in a closed body, whose constant pressure exerts no force
 
 
@@ -53,7 +54,7 @@ class CellPressures:
 
     Attributes:
         compliance, schur: The diagonals of C, and of the stand-in for the Schur complement.
-
+        uniform: The unknowns of one and the same pressure in all cells.
     """
 
     def __init__(
@@ -65,6 +66,8 @@ class CellPressures:
         scale = shear / (energy * width)
         self.compliance = scale**2 * energy / (1 - _KEPT * shear / energy)
         self.schur = self.compliance + (scale * energy) ** 2 / (_RESISTING * shear)
+
+        self.uniform = space.forest.volumes[is_stiff] / (energy * scale)
 
         sides = is_stiff[skeleton.side_cell]
         mortars, sizes = skeleton.side_mortar[sides], found.sizes[sides]
@@ -126,12 +129,20 @@ class SaddleSystem:
     """The context of a PETSc matrix and of its preconditioner, for vectors [û, p] on each rank.
 
     The preconditioner is block triangular: the stand-in gives p, and `inner` then gives û.
+    A closed body hardly resists a uniform pressure, so the stand-in has a term for that.
     """
 
     def __init__(self, pressures: CellPressures, inner: PETSc.KSP) -> None:
         self._pressures, self._inner = pressures, inner
         self._u, self._p = pressures.B.createVecs()
         self._result, self._count = self._u.duplicate(), self._u.getLocalSize()
+        self._comm, uniform = self._u.comm.tompi4py(), pressures.uniform
+        self._p.array_w[:] = uniform
+        pressures.B.multTranspose(self._p, self._u)
+        inner.solve(self._u, self._result)
+        energies = [uniform**2 @ diagonal for diagonal in (pressures.compliance, pressures.schur)]
+        compliance, assumed = all_reduce(self._comm, energies)
+        self._softness = max(1 / (compliance + abs(self._u.dot(self._result))) - 1 / assumed, 0)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         B, (u, p) = self._pressures.B, np.split(x.array_r, [self._count])
@@ -145,7 +156,9 @@ class SaddleSystem:
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         forces, volumes = np.split(b.array_r, [self._count])
-        self._p.array_w[:] = -volumes / self._pressures.schur
+        uniform = self._pressures.uniform
+        level = self._softness * all_reduce(self._comm, uniform @ volumes.real)
+        self._p.array_w[:] = -volumes / self._pressures.schur - level * uniform
         self._pressures.B.multTranspose(self._p, self._u)
         self._u.array[:] = forces - self._u.array_r
         self._inner.solve(self._u, self._result)

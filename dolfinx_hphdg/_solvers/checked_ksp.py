@@ -13,7 +13,7 @@ from . import methods
 from .frontal import Frontal
 from .matrix import TraceMatrix
 from .mumps import check_factors
-from .settings import Options, in_database
+from .settings import Options, in_database, only_prints
 
 _NO_DIGITS = 0.3  # The relative residual for random data that only a singular matrix leaves
 _REFINEMENTS = 6  # Enough for a factorisation that gains three digits each time
@@ -23,7 +23,7 @@ _AMPLE = 1e-9  # A relative residual that is accepted whatever was asked for
 _CONSISTENT = 1e-7  # The relative residual up to which a singular system counts as solved
 
 
-_LOOSEST = 1e-2  # The tolerance beyond which an iteration is not eased
+LOOSEST = 1e-2  # The tolerance beyond which an iteration is not eased
 _CURL_RESIDUAL = 100  # The true residual, over the tolerance, that leaves a curl accurate
 _SMALL_FIELD = 3e-3  # A field's norm over the largest, from which it needs more iterations
 
@@ -58,6 +58,8 @@ class CheckedKSP:
     ) -> None:
         self._comm, self._magnitude, self._method = trace.space.comm, trace.magnitude, method
         self._pressures, space = trace.pressures, trace.space
+        self._is_automatic = all(map(only_prints, options))
+        self._is_proven = False  # Whether an automatic solver has shown that the matrix is regular
         self._has_gradients = methods.has_curl(trace) and "ksp_rtol" not in options
         self._fields = []  # The rows of each trace field, if the user has left the accuracy to us
         if len(space.layout.trace_fields) > 1 and "ksp_rtol" not in options:
@@ -103,7 +105,7 @@ class CheckedKSP:
         An iteration may stop at `slack` times its tolerance.
         """
         if slack > 1 and self.ksp.getType() != "preonly":
-            with self._tolerance(min(slack * self.ksp.getTolerances()[0], _LOOSEST)):
+            with self._tolerance(min(slack * self.ksp.getTolerances()[0], LOOSEST)):
                 return self.solve(rhs, transposed)
         if isinstance(self._method, Frontal):  # It checks and refines its own answers.
             self._b.array_w[:], self.iterations = rhs, 1
@@ -116,7 +118,7 @@ class CheckedKSP:
         x = self._apply(rhs, transposed)
         self.iterations = self.ksp.getIterationNumber()
         if self.ksp.getType() != "preonly":
-            remaining = self._check_iteration(rhs, x, transposed)
+            x, remaining = self._checked(rhs, x, transposed)
             if self._pressures is not None:
                 return self._pressures.displacement(x, rhs)
             return self._with_small_fields_resolved(rhs, x, transposed, remaining)
@@ -168,18 +170,30 @@ class CheckedKSP:
         finally:
             self.ksp.setTolerances(rtol=usual)
 
-    def _check_iteration(self, rhs: Array, x: Array, transposed: bool) -> float:
-        """Check and return the true relative residual. Options can make PETSc accept any."""
-        residual, size = self._size(self._residual(rhs, x, transposed)), self._size(rhs)
-        rtol, scale = self.ksp.getTolerances()[0], largest(self._comm, np.abs(x))
-        allowed = min(rtol * (_SLACK * size + np.sqrt(_SLACK) * scale), _NO_DIGITS * size)
-        if residual > max(allowed + _ENOUGH * scale, _AMPLE * size):
-            raise SolverError(
-                f"The {self.ksp.getType()} solver stopped after {self.iterations} iterations with "
-                f"a relative residual of {residual / size:.1e}, so it does not solve the trace "
-                "system. Check petsc_options; to ask for less accuracy, set ksp_rtol."
-            )
-        return residual / (size + TINY)
+    def _checked(self, rhs: Array, x: Array, transposed: bool) -> tuple[Array, float]:
+        """An iteration's result and its true relative residual. Options can make PETSc accept any.
+
+        Under a load that bends a slender body, a small error can leave a large residual. So a
+        result that seems to have no digits at all is improved once before it is refused.
+        """
+        size, rtol = self._size(rhs), self.ksp.getTolerances()[0]
+        for is_last in (False, True):
+            residual = self._residual(rhs, x, transposed)
+            error, scale = self._size(residual), largest(self._comm, np.abs(x))
+            allowed = rtol * (_SLACK * size + np.sqrt(_SLACK) * scale)
+            limit = allowed if self._is_proven else min(allowed, _NO_DIGITS * size)
+            if error <= max(limit + _ENOUGH * scale, _AMPLE * size):
+                self._is_proven = self._is_automatic
+                return x, error / (size + TINY)
+            if is_last or not self._is_automatic:
+                break
+            x = x + self._apply(residual, transposed)
+            self.iterations += self.ksp.getIterationNumber()
+        raise SolverError(
+            f"The {self.ksp.getType()} solver stopped after {self.iterations} iterations with "
+            f"a relative residual of {error / size:.1e}, so it does not solve the trace "
+            "system. Check petsc_options; to ask for less accuracy, set ksp_rtol."
+        )
 
     def near_null_vector(self) -> Array:
         """A mixture of the vectors that are null or nearly so, by inverse iteration."""

@@ -9,6 +9,7 @@ from .._compiler.layout import Invariance, Kind
 from .._mesh.names import set_names
 from .._spaces.coordinates import mortar_points
 from .._spaces.space import Space
+from .galerkin import MortarFunctions, galerkin
 from .matrix import TraceMatrix
 
 _SOFT = 20  # The contrast from which one coarse unknown for both materials costs iterations
@@ -22,8 +23,8 @@ def _vertex_modes(space: Space) -> Array:
     return np.where(np.abs(modes) > 1e-14, modes, 0)
 
 
-def prolongation(trace: TraceMatrix) -> tuple[PETSc.Mat, Array | None]:
-    """The matrix from vertex values to traces, and for a displacement the owned vertices' points.
+def linear_level(trace: TraceMatrix) -> tuple[PETSc.Mat, PETSc.Mat, Array | None]:
+    """The matrix P from vertex values to traces, Pᵀ A P, and for a displacement the vertices.
 
     A hanging vertex is an unknown of its own. A vertex of a mortar with a fixed component has a
     zero column for that component. No mortar may have degree 0.
@@ -37,20 +38,45 @@ def prolongation(trace: TraceMatrix) -> tuple[PETSc.Mat, Array | None]:
     columns = np.empty((owned, size, len(modes), corners), dtype=PETSc.IntType)
     values = np.empty(columns.shape, dtype=PETSc.ScalarType)
     lengths = np.zeros(len(trace.fixed), dtype=np.int32)
+    is_free = np.empty((len(owned_vertices), size))
     for k, first in enumerate(starts):
         is_fixed = vertices.merge(np.repeat(trace.fixed[first], corners), np.logical_or)
-        free = ~is_fixed.reshape(owned, corners)
+        free, is_free[:, k] = ~is_fixed.reshape(owned, corners), ~is_fixed[owned_vertices]
         for mode, weights in enumerate(modes):
             columns[:, k, mode] = size * numbers.reshape(owned, corners) + k
             values[:, k, mode], lengths[first + mode] = free * weights, corners
     csr = (offsets_of(lengths).astype(PETSc.IntType), columns.ravel(), values.ravel())
     sizes = (trace.sizes[0], (size * len(owned_vertices), None))
     matrix = PETSc.Mat().createAIJ(sizes, bsize=(1, size), csr=csr, comm=space.comm)
+    coarse, scale = (
+        galerkin(trace, matrix, _functions(space, numbers, size)),
+        matrix.createVecRight(),
+    )
+    scale.array[:] = is_free.ravel()
+    coarse.diagonalScale(scale, scale)
     free_modes = [field.free_modes for field in space.layout.trace_fields]
     if free_modes != [Invariance.RIGID_MOTIONS] or space.layout.is_complex:
-        return matrix, None
+        return matrix, coarse, None
     points = mortar_points(space, np.arange(owned), space.forest.cell.facet.vertices)
-    return matrix, points.reshape(-1, size)[owned_vertices]
+    return matrix, coarse, points.reshape(-1, size)[owned_vertices]
+
+
+def _functions(space: Space, numbers: Array, size: int) -> MortarFunctions:
+    """The linear functions of so many components, from the number of each [mortar][vertex]."""
+    modes, owned = _vertex_modes(space), space.skeleton.num_owned
+    blocks = []  # For each degree: [component][mode][vertex][component]
+    for count in space.modes[:, -1].tolist():
+        padded = np.pad(modes, ((0, max(count - len(modes), 0)), (0, 0)))
+        blocks.append(np.einsum("mv,kl->kmvl", padded, np.eye(size)).ravel())
+    value_start = offsets_of(np.array([len(block) for block in blocks]))[
+        space.mortar_degrees[:owned]
+    ]
+    start, columns = (
+        size * modes.shape[1] * np.arange(owned + 1),
+        size * numbers[:, None] + np.arange(size),
+    )
+    is_kept = np.ones(columns.size, dtype=bool)  # GAMG wants whole blocks.
+    return MortarFunctions(start, value_start, np.concatenate(blocks), columns.ravel(), is_kept)
 
 
 def _coarse_names(trace: TraceMatrix) -> Array:

@@ -21,6 +21,7 @@ Residual = Callable[[SplitVector], Array]
 
 _MAX_FOR_SOLIDS = 98  # Most bodies take 3 corrections. A thin layer between plates takes more.
 _AIM, _NOISE = 1e-15, 1e-11  # `correct`'s limits for a solid's residual, relative to its terms
+_SLACK = 1e3  # An iterative solver need not find more digits of a correction than that gains.
 _MISMATCH = 1e-5  # A relative change of volume that is more than a quadrature error
 
 
@@ -52,7 +53,7 @@ def correct(
     space, size = operator.space, np.inf
     scale = largest(space.comm, np.abs(solution.vector[space.cells])) + TINY
     for count in range(1, limit + 1):
-        correction = operator.solve(residual(solution), np.zeros(space.size), clock)
+        correction = operator.solve(residual(solution), np.zeros(space.size), clock, slack=_SLACK)
         earlier, solution, previous = solution, solution.added(correction), size
         if size_of is None:
             size = largest(space.comm, np.abs(correction.vector[space.cells])) / scale

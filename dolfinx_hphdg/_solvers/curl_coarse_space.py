@@ -12,13 +12,13 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import Array, distinct, number_keys, offsets_of, ranges, scramble
+from .._base.arrays import Array, distinct, offsets_of, ranges, scramble
 from .._base.parallel import Groups, rank_offsets
-from .._kernels import Struct, call
 from .._mesh.names import set_names
 from .._reference.cell import Cell, reference_cell
 from .._spaces.coordinates import mortar_points
 from .._spaces.space import Space
+from .galerkin import MortarFunctions, aij, galerkin
 from .matrix import TraceMatrix
 
 _NEGLIGIBLE = 1e-13  # An entry of this size, relative to its function's largest, is round-off.
@@ -71,11 +71,11 @@ def curl_level(trace: TraceMatrix) -> CurlLevel:
     is_entry = (values != 0) & is_free[items]
     starts = offsets_of(is_entry)[offsets_of(counts[row_mortars])]
     sizes = trace.sizes[0], (len(owned_items), None)
-    interpolation = _aij(space.comm, sizes, starts, numbers[items[is_entry]], values[is_entry])
+    interpolation = aij(space.comm, sizes, (starts, numbers[items[is_entry]], values[is_entry]))
     del items, is_entry
 
-    blocks = {"start": start, "value_start": value_start, "values": values, "mortars": item_mortars}
-    matrix = _galerkin(trace, interpolation, blocks, numbers, is_free)
+    blocks = MortarFunctions(start, value_start, values, numbers, is_free)
+    matrix = galerkin(trace, interpolation, blocks)
     parts = 2 if space.layout.is_complex else 1
     num_linear = (
         4 * parts * len(space.forest.cell.facet.vertices)
@@ -84,56 +84,12 @@ def curl_level(trace: TraceMatrix) -> CurlLevel:
     return CurlLevel(interpolation, matrix, _injection(space.comm, is_linear))
 
 
-def _galerkin(
-    trace: TraceMatrix, P: PETSc.Mat, blocks: dict[str, Array], numbers: Array, is_free: Array
-) -> PETSc.Mat:
-    """Pᵀ A P. The kernel multiplies each rank's own block of A, in a numbering of that rank."""
-    comm, (first_items, columns) = trace.space.comm, number_keys(numbers.astype(np.uint64))
-    size, free = len(first_items), np.flatnonzero(is_free).astype(np.int32)
-    neighbours, neighbour_start = trace.neighbours()
-    projection = Struct(
-        "hdg_projection",
-        matrix=trace.struct(),
-        size=size,
-        neighbours=neighbours,
-        neighbour_start=neighbour_start,
-        columns=np.where(is_free, columns, -1).astype(np.int32),
-        by_column=free[np.argsort(columns[free], kind="stable")],
-        first=offsets_of(np.bincount(columns[free], minlength=size)),
-        **blocks,
-    )
-    starts = np.empty(size + 1, dtype=np.int64)
-    call("hdg_project", projection, starts, None, None)
-    entries, values = np.empty(starts[-1], dtype=np.int32), np.zeros(starts[-1])
-    call("hdg_project", projection, starts, entries, values)
-    entries += rank_offsets(comm, size)[comm.rank]
-    matrix = _aij(comm, ((size, None),) * 2, starts, entries, values)
-    del entries, values
-    if trace.is_lower:
-        matrix.axpy(1, matrix.transpose(PETSc.Mat()), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    if comm.size == 1:
-        return matrix
-    sizes = (size, None), P.getSizes()[1]
-    shared = _aij(comm, sizes, np.arange(size + 1), numbers[first_items], np.ones(size))
-    matrix = matrix.ptap(shared).duplicate(copy=True)
-    matrix.axpy(1, trace.remote.ptap(P))
-    return matrix
-
-
-def _aij(
-    comm: MPI.Intracomm, sizes: tuple, starts: Array, columns: Array, values: Array
-) -> PETSc.Mat:
-    integers = (array.astype(PETSc.IntType, copy=False) for array in (starts, columns))
-    csr = *integers, values.astype(PETSc.ScalarType, copy=False)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
-
-
 def _injection(comm: MPI.Intracomm, is_chosen: Array) -> PETSc.Mat:
     """The matrix that puts the chosen ones of this rank's unknowns in their places."""
     count = int(is_chosen.sum())
     columns = rank_offsets(comm, count)[comm.rank] + np.arange(count)
     sizes = (len(is_chosen), None), (count, None)
-    return _aij(comm, sizes, offsets_of(is_chosen), columns, np.ones(count))
+    return aij(comm, sizes, (offsets_of(is_chosen), columns, np.ones(count)))
 
 
 def _functions(space: Space, mortars: Array) -> tuple[Array, Array]:

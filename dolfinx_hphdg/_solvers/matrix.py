@@ -203,28 +203,16 @@ class TraceMatrix(BlockRows):
 
     def aij(self, transposed: bool) -> PETSc.Mat:
         """A copy in PETSc's format."""
-        matrix = self._completed(self._aij())
-        return matrix.transpose(PETSc.Mat()) if transposed else matrix
-
-    def _aij(self, modes: int | None = None) -> PETSc.Mat:
-        """An AIJ copy of the rows, with the first `modes` of each component."""
-        arrays: tuple = self._csr(True, modes)
+        arrays: tuple = self._csr(owned=True)
         if self.space.comm.size > 1:
-            starts, columns, values = self._csr(False, modes)
+            starts, columns, values = self._csr(owned=False)
             arrays = arrays, (starts, columns, values / 2 if self.is_lower else values)
-        return PETSc.Mat().createAIJWithArrays(self.sizes, arrays, comm=self.space.comm)
-
-    def _completed(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """The whole matrix from what `_aij` gives. That is half of it, if this one `is_lower`."""
+        matrix = PETSc.Mat().createAIJWithArrays(self.sizes, arrays, comm=self.space.comm)
         if self.is_lower:
             half, matrix = matrix, matrix.transpose(PETSc.Mat())
             matrix.axpy(1, half)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-        return matrix
-
-    def galerkin(self, P: PETSc.Mat, modes: int) -> PETSc.Mat:
-        """Pᵀ A P, for a P that has entries only in the first `modes` of each component."""
-        return self._completed(self._aij(modes).ptap(P).duplicate(copy=True))  # Frees the factors
+        return matrix.transpose(PETSc.Mat()) if transposed else matrix
 
     @cached_property
     def remote(self) -> PETSc.Mat:
@@ -244,14 +232,12 @@ class TraceMatrix(BlockRows):
         """A vector for scratch values."""
         return self.remote.createVecLeft()
 
-    def _csr(self, owned: bool, modes: int | None = None) -> tuple[Array, ...]:
+    def _csr(self, owned: bool) -> tuple[Array, ...]:
         """The compressed rows of the owned columns, or of the others."""
-        components = self.space.layout.num_components - self.space.layout.num_cell_components
-        chosen = (1, _MAX_INDEX) if modes is None else (components, modes)
         lengths = np.empty(len(self.fixed), dtype=np.int32)
-        call("hdg_export", self.struct(), owned, *chosen, lengths, None, None)
+        call("hdg_export", self.struct(), owned, lengths, None, None)
         starts = offsets_of(lengths)
         columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
-        call("hdg_export", self.struct(), owned, *chosen, lengths, columns, values)
+        call("hdg_export", self.struct(), owned, lengths, columns, values)
         integers = (array.astype(PETSc.IntType, copy=False) for array in (starts, columns))
         return *integers, values.astype(PETSc.ScalarType, copy=False)

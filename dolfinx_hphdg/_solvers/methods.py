@@ -13,7 +13,7 @@ from .._base.parallel import all_reduce, anywhere, largest
 from .._compiler.layout import Kind
 from .block_matrix import block_matrix, sweeping_matrix
 from .cell_pressures import SaddleSystem
-from .coarse_space import prolongation
+from .coarse_space import linear_level
 from .curl_coarse_space import curl_level
 from .frontal import Frontal
 from .matrix import TraceMatrix
@@ -27,7 +27,10 @@ _CURVED_COARSE_UP_TO = 300_000  # The size up to which Maxwell's is factored on 
 _ROUND_OFF_UP_TO = 80_000  # Unknowns for which the last digits take a fraction of a second
 _WORTH_SAVING = 40_000  # Unknowns in 3D from which stopping early saves noticeable time
 _WITHOUT_TRANSPOSE = ("cg", "gmres", "fgmres", "bcgs", "richardson", "preonly")
-_RESTART = 60  # The vectors that GMRES keeps. They take about as much memory as the matrix.
+_RESTART = 150  # The most vectors that GMRES keeps. They take about as much memory as the matrix.
+_AS_FACTORING = (
+    300  # In 3D, factoring n unknowns takes about as long as n over this many iterations.
+)
 MAX_ITERATIONS = 10_000  # The limit where no other solver would take over
 _SHIFT = 1e-12  # A relative shift well above round-off, and below the eigenvalues that matter
 _DIFFUSIVE = 5  # About the domain's Péclet number, above which aggregation stops converging
@@ -123,6 +126,9 @@ def fieldsplit(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options:
 
 
 def _iteration(trace: TraceMatrix, limit: int) -> Options:
+    """CG or GMRES. It gives up after `limit` iterations, or as many as factoring would cost."""
+    if trace.space.forest.cell.dim == 3:
+        limit = max(limit, min(trace.space.num_dofs // _AS_FACTORING, MAX_ITERATIONS))
     is_definite = trace.symmetric and not trace.space.layout.has_pressure
     return {"ksp_type": "cg" if is_definite else "gmres", "ksp_atol": 0.0, "ksp_max_it": limit}
 
@@ -186,8 +192,7 @@ def _two_levels(ksp: PETSc.KSP, trace: TraceMatrix, transposed: bool) -> Options
 
 def _add_linear_level(pc: PETSc.PC, trace: TraceMatrix, transposed: bool) -> Options:
     """Make continuous linear functions the coarse level. Returns the options of its solver."""
-    space, (interpolation, vertices) = trace.space, prolongation(trace)
-    coarse = trace.galerkin(interpolation, space.forest.cell.facet.num_modes(1))
+    space, (interpolation, coarse, vertices) = trace.space, linear_level(trace)
     coarse = _regular(coarse, trace, transposed)
     _add_level(pc, interpolation, coarse)
     # Aggregation needs diffusion to dominate on the scale of the domain.
@@ -203,8 +208,7 @@ def _add_curl_level(pc: PETSc.PC, trace: TraceMatrix, transposed: bool) -> Optio
     space, (interpolation, coarse, linear) = trace.space, curl_level(trace)
     coarse = _regular(coarse, trace, transposed)
     coarse.setDiagonal((1 + _SHIFT) * coarse.getDiagonal())  # Some linear fields are gradients.
-    # Sweeps on this level fail at hanging nodes, where its functions are not true gradients. On curved
-    # cells they are only close to that, and sweeps are slow.
+    # Sweeps here need true gradients. Hanging nodes defeat them, and curved cells slow them.
     geometry = space.forest.geometry
     is_curved = geometry.degree > 1 and not geometry.affine.all()
     is_small = coarse.getSize()[0] <= _CURVED_COARSE_UP_TO

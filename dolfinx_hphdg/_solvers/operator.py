@@ -55,12 +55,16 @@ class Operator:
         self.fixed, self._create_solver, self._mass = fixed, create_solver, mass
         self._solver: TraceSolver | None = None
         self.border: Border | None = None
-        self.iterations = 0
+        self.iterations, self._slack = 0, 1.0
 
     def solve(
-        self, rhs: Array, vector: Array, clock: Clock, transposed: bool = False
+        self, rhs: Array, vector: Array, clock: Clock, transposed: bool = False, slack: float = 1
     ) -> SplitVector:
-        """Solve, overwriting `vector`. Its traces are a guess, or the Dirichlet values."""
+        """Solve, overwriting `vector`. Its traces are a guess, or the Dirichlet values.
+
+        An iterative solver may stop at `slack` times its tolerance.
+        """
+        self._slack = slack
         if self.gauge is not None:
             return self._solve_gauged(self.gauge, rhs, vector, clock, transposed)
         try:
@@ -69,22 +73,27 @@ class Operator:
             self.release()
         return self._solve(rhs, vector, clock, transposed)
 
+    @property
+    def tolerance(self) -> float:
+        """About the relative error of the last solve."""
+        assert self._solver is not None
+        return self._solver.tolerance(self._slack)
+
     def _solve_gauged(
         self, gauge: Gauge, rhs: Array, vector: Array, clock: Clock, transposed: bool
     ) -> SplitVector:
         self.local.keep_factors()
         first = self._solve(rhs, vector, clock, transposed).vector
-        assert self._solver is not None
         iterations, solve = self.iterations, partial(self._response, clock, transposed)
-        self.gauged = gauge.solution(solve, rhs, first, self._solver.tolerance)
+        self.gauged = gauge.solution(solve, rhs, first, self.tolerance)
         vector[:], self.iterations = self.gauged.vector, iterations
         return SplitVector(vector)
 
     def without_gradient(self, vector: Array, clock: Clock) -> Array:
         """A vector less what the `gauge` sets to zero. It must follow a solve."""
-        assert self.gauge is not None and self._solver is not None
+        assert self.gauge is not None
         solve = partial(self._response, clock, False)
-        return vector - self.gauge.gradient_part(solve, vector, self._solver.tolerance)
+        return vector - self.gauge.gradient_part(solve, vector, self.tolerance)
 
     def _response(self, clock: Clock, transposed: bool, rhs: Array, slack: float) -> Array:
         vector = np.zeros(len(rhs))
@@ -177,7 +186,9 @@ class Operator:
             space.sum_shared(condensed)
             condensed[space.traces][self.fixed] = 0
             is_harmless = self._is_harmless if self.gauge is None else None
-            change = self._solver.solve(condensed[space.owned], transposed, is_harmless, slack)
+            change = self._solver.solve(
+                condensed[space.owned], transposed, is_harmless, slack * self._slack
+            )
             self.iterations = self._solver.iterations
             vector[space.traces] += self._spread(change, condensed)[space.traces] * ~self.fixed
         with clock.phase("recover"):

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from .._base.arrays import Array
 from .._base.errors import SolverError, SolverWarning, warn
 from . import methods
-from .checked_ksp import CheckedKSP, SingularError
+from .checked_ksp import LOOSEST, CheckedKSP, SingularError
 from .choice import Anisotropy, check_factors_fit, choose
 from .frontal import Frontal
 from .matrix import TraceMatrix
@@ -76,10 +76,11 @@ class TraceSolver:
         """The relative error that the user has settled for, or 0."""
         return float(self._requests.get("ksp_rtol", 0))
 
-    @property
-    def tolerance(self) -> float:
-        """About the relative error of a solve."""
-        return _DIRECT_ERROR if methods.is_direct(self.method) else self.accuracy or self._tolerance
+    def tolerance(self, slack: float) -> float:
+        """About the relative error of a solve with this slack."""
+        if methods.is_direct(self.method):
+            return _DIRECT_ERROR
+        return min(slack * (self.accuracy or self._tolerance), LOOSEST)
 
     def _choose(self) -> None:
         anisotropy = self._anisotropy if self._settings.may_iterate else None
