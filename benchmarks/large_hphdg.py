@@ -16,7 +16,7 @@ def solve(name, n, degree):
     mesh = create_unit_cube(MPI.COMM_WORLD, n, n, n)
     fields = case.large_fields(name, ufl.SpatialCoordinate(mesh), ufl.sin, ufl.cos)
     exact, source = map(ufl.as_vector, fields)
-    start = perf_counter()
+    start, before = perf_counter(), case.peak_megabytes()
     if name == "stokes":
         system = hdg.systems.stokes(mesh, 1, source)
     elif name == "maxwell":
@@ -26,6 +26,7 @@ def solve(name, n, degree):
         system = hdg.systems.elasticity(mesh, 2 * (1 + ratio), ratio, source)
     solution = hdg.Problem(system, [hdg.Dirichlet(exact)]).solve(degree)
     figures = {"total": perf_counter() - start, "megabytes": case.peak_megabytes()}
+    figures["added_megabytes"] = figures["megabytes"] - before
     figures |= {"iterations": solution.iterations, "unknowns": solution.num_dofs}
     return figures | {"error": solution.l2_error(exact)}
 

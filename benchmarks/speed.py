@@ -253,6 +253,15 @@ def large():
         yield case, *figures, ratio(one, other), ratio(one, two)
 
 
+def large_growth():
+    summary = "{unknowns:,}: {total:.1f} s, {megabytes:,.0f} MB, {iterations}"
+    for case in ("elastic", "rubber", "stokes", "maxwell"):
+        small, big = (run("large_hphdg.py", case, n, 3) for n in (8, 17))
+        factor = big["unknowns"] / small["unknowns"]
+        ratios = (f"{big[key] / small[key] / factor:.2f}" for key in ("total", "added_megabytes"))
+        yield case, summary.format(**small), summary.format(**big), *ratios
+
+
 def nonlinear():
     labels = "Bratu | f = 10", "κ = 1 + u² | κ = 1", "A front, κ = 1 + u² | The same κ as data"
     for k, label in enumerate([*labels, "A front, κ = 1 + u² | κ = 1"]):
@@ -286,6 +295,11 @@ TABLES = {
     large: (
         "Solids, flow and Maxwell in 3D",
         "Case | Time, peak, iterations, error | NGSolve | Times slower | Speed-up on 2 ranks",
+    ),
+    large_growth: (
+        "Ten times the size in 3D",
+        "Case | Unknowns: time, peak, iterations | The same, large | Time per unknown, ratio | "
+        "Memory per unknown, ratio",
     ),
     other_data: (
         "Other data",

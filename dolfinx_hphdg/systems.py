@@ -109,6 +109,9 @@ def maxwell(
 
     A Dirichlet value sets the tangential part of E. A Neumann value is σ × n. Time-harmonic waves
     have c = −k²ε; impedance and `pml` are then as for `helmholtz`.
+
+    c may be zero, in some cells or in all, as in magnetostatics or beside eddy currents. E then has
+    no divergence there, and f must have none.
     """
     arguments = _arguments(mesh, _fields.tangential)
     return _wrap(TwoField, _presets.maxwell(arguments, permeability, conductivity, source, pml))

@@ -12,6 +12,7 @@ import duct
 import e1_corner
 import e2_anisotropy
 import e3_battery
+import electromagnet
 import exact
 import experiment
 import fichera
@@ -258,3 +259,12 @@ def test_the_flow_in_a_duct_develops():
 def test_only_a_fast_field_is_screened():
     assert skin_effect.solve(0.01, 3, 2)[1] == pytest.approx(1, rel=1e-4)
     assert skin_effect.solve(50, 3, 2)[1] < 0.3
+
+
+def test_an_iron_core_gathers_the_flux():
+    """Without it, the field is a little below that of Biot and Savart for a coil in free space."""
+    air, iron = (electromagnet.solve(relative, steps=6, degree=1)[1] for relative in (1, 1000))
+    half_widths, half_length = np.linspace(0.0205, 0.0295, 10), 0.02
+    angles = np.arctan(half_length / np.sqrt(2 * half_widths**2 + half_length**2))
+    free = electromagnet.MU_0 * 1000 / (2 * half_length) * np.mean(angles) * 4 / np.pi
+    assert 0.8 * free < air < free and 5 * air < iron < 20 * air

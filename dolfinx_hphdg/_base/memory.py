@@ -9,10 +9,14 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .parallel import all_reduce
+from .errors import TooLargeError
+from .parallel import all_reduce, anywhere
 
 # Pairs of a communicator and its sub-communicator of the ranks on this machine
 _on_machines: list[tuple[MPI.Intracomm, MPI.Intracomm]] = []
+
+_MARGIN = 1.1  # On the memory that a plan foresees
+_TRIFLE = 1e7  # Bytes for which the system is not asked how many are free
 
 
 @cache
@@ -54,3 +58,25 @@ def sum_on_machine(comm: MPI.Intracomm, value: float) -> float:
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[assignment]
         _on_machines.append((comm, machine))  # type: ignore[arg-type]
     return all_reduce(machine, value)  # type: ignore[arg-type]
+
+
+def shortage(comm: MPI.Intracomm, size: float) -> tuple[float, float] | None:
+    """The bytes that are needed and free, if a machine lacks them when each rank takes `size`."""
+    size = _MARGIN * size
+    if not anywhere(comm, size > _TRIFLE):
+        return None
+    on_machine, in_process = free_memory(comm)
+    pairs = [(sum_on_machine(comm, size), on_machine), (size, in_process)]
+    lacking = (pair for own in comm.allgather(pairs) for pair in own if pair[0] > pair[1])
+    return max(lacking, default=None)
+
+
+def check_fits(comm: MPI.Intracomm, size: float, system: str, unknowns: int) -> None:
+    """Raise `TooLargeError` unless each rank has room for `size` bytes of a system's factors."""
+    if lacking := shortage(comm, size):
+        raise TooLargeError(
+            f"The factors of {system}, which has {unknowns:,} unknowns, need about "
+            f"{lacking[0] / 1e9:.1f} GB on one machine, and {lacking[1] / 1e9:.1f} GB are free. "
+            "Lower the degree, coarsen the mesh, use more machines, or name an iterative solver "
+            "in petsc_options."
+        )

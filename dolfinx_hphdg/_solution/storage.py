@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._compiler.expansion import Input
-from .._compiler.layout import Layout
+from .._compiler.layout import Kind, Layout
 from .._condensation.assembler import Quadrature
 from .._formulation.statement import StatedProblem
 from .._io import archive as archives
@@ -68,10 +68,15 @@ def load(
     loaded = load_mesh(archive, start)
     if saved.get("system") != kind:
         raise ValueError(f"{path} was saved for another system: {saved.get('system')}, not {kind}.")
+    is_tangential = formulation.system.trace_field.kind is Kind.TANGENTIAL
     if formulation.system.trace_field.is_covariant and archive.header["version"] == 1:
         statement = replace(statement, system=statement.system.with_cartesian_trace())
         formulation, layout = statement.formulation, statement.formulation.layout
-    if archive.header["version"] == 2 and not formulation.system.trace_field.is_covariant:
+    if (
+        archive.header["version"] == 2
+        and is_tangential
+        and not formulation.system.trace_field.is_covariant
+    ):
         raise ValueError(
             f"{path} was saved for other conditions. Those with a `component`, an Interface or a "
             "Periodic rotation give Maxwell's trace a normal part, which the file lacks."

@@ -8,8 +8,7 @@ from collections.abc import Callable
 from math import log10
 from typing import NamedTuple
 
-from .._base.errors import TooLargeError
-from .._base.memory import free_memory, sum_on_machine
+from .._base.memory import check_fits, shortage
 from .._base.parallel import anywhere, largest
 from .._compiler.layout import Kind
 from . import methods
@@ -31,8 +30,6 @@ _MUMPS_UP_TO = {1: float("inf"), 2: 30_000, 3: 5_000}
 # _MAX_RANKS, and where the fronts between ranks take _SERIAL operations and half of all.
 _MAX_RANKS, _SERIAL = 16, 1e11
 _COPIES = 28  # Bytes for each matrix entry in PETSc's copy and in MUMPS's
-_MARGIN = 1.1  # On the memory that a plan foresees
-_TRIFLE = 1e7  # Bytes for which the system is not asked how many are free
 _MAX_ANISOTROPY = 100  # Iterations grow with its square root; above this, factoring is faster.
 _STRETCHED = {1: 10, 2: 10, 3: 25}  # By dimension, the `flatness` at an aspect ratio of 10
 _TRANSPORT = 0.9  # The asymmetry from which a system counts as pure transport, which has 1
@@ -75,7 +72,7 @@ def choose(
         frontal = Frontal(trace)
         is_faster = must_factor or _is_faster(frontal, trace, choice, tolerance, solves)
         is_parallel_enough = frontal.serial_flops < max(frontal.flops / 2, _SERIAL)
-        if is_faster and is_parallel_enough and not _shortage(trace, 8 * frontal.doubles):
+        if is_faster and is_parallel_enough and not shortage(space.comm, 8 * frontal.doubles):
             return SolverChoice(frontal)
     if must_factor:
         check_factors_fit(trace, frontal)
@@ -102,25 +99,7 @@ def check_factors_fit(trace: TraceMatrix, frontal: Frontal | None = None) -> Non
     entries = len(trace.members["values"]) * (2 if trace.is_lower else 1)
     is_halved = trace.symmetric and trace.space.layout.has_pressure  # By MUMPS, and not in the plan
     needed = _COPIES * entries + (4 if is_halved else 8) * plan.doubles
-    if shortage := _shortage(trace, needed):
-        raise TooLargeError(
-            f"The factors of the trace system, which has {trace.space.num_dofs:,} unknowns, need "
-            f"about {shortage[0] / 1e9:.1f} GB on one machine, and {shortage[1] / 1e9:.1f} GB are "
-            "free. Lower the degree, coarsen the mesh, use more machines, or name an iterative "
-            "solver in petsc_options."
-        )
-
-
-def _shortage(trace: TraceMatrix, size: float) -> tuple[float, float] | None:
-    """The bytes that are needed and free, if a machine lacks them when each rank takes `size`."""
-    comm, size = trace.space.comm, _MARGIN * size
-    if not anywhere(comm, size > _TRIFLE):
-        return None
-    on_machine, in_process = free_memory(comm)
-    pairs = [(sum_on_machine(comm, size), on_machine), (size, in_process)]
-    return max(
-        (pair for own in comm.allgather(pairs) for pair in own if pair[0] > pair[1]), default=None
-    )
+    check_fits(trace.space.comm, needed, "the trace system", trace.space.num_dofs)
 
 
 def _iteration(trace: TraceMatrix, anisotropy: Anisotropy) -> SolverChoice:

@@ -17,6 +17,7 @@ from .coarse_space import linear_level
 from .curl_coarse_space import curl_level
 from .frontal import Frontal
 from .matrix import TraceMatrix
+from .mumps import check_coarse_factors_fit
 from .settings import Options, in_database
 
 Method = Callable[[PETSc.KSP, TraceMatrix, bool], Options]
@@ -200,7 +201,7 @@ def _add_linear_level(pc: PETSc.PC, trace: TraceMatrix, transposed: bool) -> Opt
     is_large = coarse.getSize()[0] * space.comm.size > _DIRECT_COARSE_UP_TO[space.forest.cell.dim]
     if is_large and has_diffusion and not space.layout.has_pressure:
         return _aggregation(coarse, vertices)
-    return _mumps(trace)
+    return _factored(coarse, trace)
 
 
 def _add_curl_level(pc: PETSc.PC, trace: TraceMatrix, transposed: bool) -> Options:
@@ -214,7 +215,7 @@ def _add_curl_level(pc: PETSc.PC, trace: TraceMatrix, transposed: bool) -> Optio
     is_small = coarse.getSize()[0] <= _CURVED_COARSE_UP_TO
     if anywhere(space.comm, space.skeleton.side_portion.any() or (is_curved and is_small)):
         _add_level(pc, interpolation, coarse)
-        return _mumps(trace)
+        return _factored(coarse, trace)
     at_vertices = coarse.ptap(linear).duplicate(copy=True)
     if space.layout.is_complex:  # Real and imaginary parts are relaxed together.
         coarse.setBlockSize(2)
@@ -225,8 +226,13 @@ def _add_curl_level(pc: PETSc.PC, trace: TraceMatrix, transposed: bool) -> Optio
         "ksp_type": "preonly",
         "pc_type": "mg",
         **_prefixed("mg_levels_", _sweep("symmetric")),
-        **_prefixed("mg_coarse_", _mumps(trace)),
+        **_prefixed("mg_coarse_", _factored(at_vertices, trace)),
     }
+
+
+def _factored(coarse: PETSc.Mat, trace: TraceMatrix) -> Options:
+    check_coarse_factors_fit(coarse, trace.symmetric)
+    return _mumps(trace)
 
 
 def _regular(coarse: PETSc.Mat, trace: TraceMatrix, transposed: bool) -> PETSc.Mat:

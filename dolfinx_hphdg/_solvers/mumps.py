@@ -1,10 +1,12 @@
-"""What MUMPS's error codes mean, after the table of INFOG(1) in its manual."""
+"""The memory that MUMPS will need, and what its error codes INFOG(1) mean, after its manual."""
 
 from petsc4py import PETSc
 
 from .._base.errors import SolverError
+from .._base.memory import check_fits, shortage
 
 _SINGULAR = (-6, -10)  # The codes for a structurally and a numerically singular matrix
+_AMPLE = 60  # In 3D, factors take fewer bytes than this times n^(4/3) (entries in a row)^(2/3).
 _CAUSES = {
     (-8, -9, -11, -12, -14, -15, -17, -20): (
         "MUMPS's work space is too small for the fill that pivoting adds. Raise mat_mumps_icntl_14 "
@@ -31,3 +33,20 @@ def check_factors(pc: PETSc.PC) -> None:
         causes = (text for codes, text in _CAUSES.items() if code in codes)
         cause = next(causes, "MUMPS failed on the trace system. Its manual explains the code")
         raise SolverError(f"{cause} (INFOG(1) = {code}, INFOG(2) = {detail}).")
+
+
+def check_coarse_factors_fit(matrix: PETSc.Mat, is_symmetric: bool) -> None:
+    """Raise `TooLargeError` if MUMPS's analysis shows that its factors would not fit in memory."""
+    comm, size = matrix.comm.tompi4py(), matrix.getSize()[0]
+    in_row = matrix.getInfo()["nz_used"] / max(size, 1)
+    if not shortage(comm, _AMPLE * size ** (4 / 3) * in_row ** (2 / 3)):
+        return
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    pc.setType("cholesky" if is_symmetric else "lu")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    factors = pc.getFactorMatrix()
+    factors.setMumpsIcntl(23, 1)  # With one megabyte, it stops after the analysis.
+    pc.setUp()
+    check_fits(comm, 1e6 * factors.getMumpsInfo(15), "the preconditioner's coarse system", size)

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.arrays import Array
-from .._base.errors import SolverError, SolverWarning, warn
+from .._base.errors import SolverError, SolverWarning, TooLargeError, warn
 from . import methods
 from .checked_ksp import LOOSEST, CheckedKSP, SingularError
 from .choice import Anisotropy, check_factors_fit, choose
@@ -116,7 +116,8 @@ class TraceSolver:
             else:
                 raise
         except SolverError as error:
-            if not self._is_automatic or methods.is_direct(self.method):
+            is_last = methods.is_direct(self.method) or isinstance(error, TooLargeError)
+            if is_last or not self._is_automatic:
                 raise
             if not self._is_trial:
                 text = f"{error} The direct solver takes over."

@@ -72,11 +72,11 @@ class Stages:
 
     def inertia(self, u: Array) -> Array:
         """The right-hand side of shift · capacity · u, from the operator's table."""
-        local = self._discretization.operator.local
-        if local is not self._local:
-            self._local, self._solves = local, 0
+        operator = self._discretization.operator
+        if operator.local is not self._local:
+            self._local, self._solves = operator.local, 0
             self._responses: Responses | None = None
-            table = replace(local.tables[-1], integral=self._transient.mass)
+            table = replace(operator.tables[-1], integral=self._transient.mass)
             self._inertia = _Inertia(self._u_space, table)
         return self._inertia(u)
 

@@ -179,3 +179,11 @@ def test_the_jump_indicator():
     result = adapt(problem, degree=0, max_cycles=1, indicator=hdg.JumpIndicator())
     left = centres(result.solution.hp_mesh)[:, 0] < 0.5
     assert result.indicators.x.array[: len(left)] == pytest.approx(np.sqrt(9 + 4 * left))
+
+
+def test_a_cycle_on_a_large_mesh_shows_its_tasks(monkeypatch, capsys):
+    monkeypatch.setattr("dolfinx_hphdg._adaptivity.loop._LARGE", 0)
+    system = hdg.systems.diffusion(unit("triangle", 2), source=1)
+    hdg.adapt(hdg.Problem(system, [hdg.Dirichlet(0)]), max_cycles=1)
+    tasks = [line.split()[2] for line in capsys.readouterr().out.splitlines()]
+    assert tasks[:4] == ["solving", "solving", "estimating", "cells"]

@@ -151,8 +151,8 @@ def test_what_does_not_fit_is_named(folder):
     for system in (hdg.systems.diffusion(mesh), hdg.systems.elasticity(mesh, 1, 0.3)):
         with pytest.raises(ValueError, match="another system: convection_diffusion"):
             hdg.Problem(system).load(path)
-    newer = rewritten(path, folder / "new.npz", lambda m: m["header.json"].update(version=2))
-    with pytest.raises(ValueError, match="version 2, which is newer"):
+    newer = rewritten(path, folder / "new.npz", lambda m: m["header.json"].update(version=3))
+    with pytest.raises(ValueError, match="version 3, which is newer"):
         problem.load(newer)
     with pytest.raises(FileNotFoundError):
         problem.load(folder / "none")

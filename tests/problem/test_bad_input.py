@@ -80,7 +80,7 @@ CASES = {
     "Young's modulus must be positive": lambda m: elasticity(m, -1, 0.3),
     "Poisson ratio must lie": lambda m: elasticity(m, 1, 0.51),
     "plane must be": lambda m: elasticity(m, 1, 0.3, plane="shear"),
-    "conductivity must not be zero": lambda m: solve(maxwell(m, 1, 0)),
+    "permeability must be positive": lambda m: solve(maxwell(m, -1, 0)),
     "stabilization must be": lambda m: diffusion(m, stabilization="big"),
     "stabilization must not be negative": lambda m: solve(diffusion(m, stabilization=-1)),
     "cell block is singular": lambda m: solve(advection(m, (0, 0)), hdg.Inflow(0)),

@@ -8,7 +8,17 @@ from dolfinx import fem
 from meshes import random_hp, scrambled, unit
 
 import dolfinx_hphdg as hdg
-from dolfinx_hphdg._solvers import choice, matrix, methods
+from dolfinx_hphdg._base import memory
+from dolfinx_hphdg._sampling import sizes
+from dolfinx_hphdg._solvers import (
+    block_matrix,
+    choice,
+    coarse_space,
+    curl_coarse_space,
+    galerkin,
+    matrix,
+    methods,
+)
 
 DIRECT = {"pc_type": "lu"}
 
@@ -22,6 +32,11 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(methods, "_ROUND_OFF_UP_TO", 0)
 
 
+def _fading(mesh):
+    """Zero on the boundary, so that the curl of a multiple is a closed current."""
+    return 64 * ufl.product([t * (1 - t) for t in ufl.SpatialCoordinate(mesh)])
+
+
 SYSTEMS = {
     "steel": lambda mesh, k, f: hdg.systems.elasticity(mesh, 2e11 * k, 0.3, 1e11 * f),
     "rubber": lambda mesh, k, f: hdg.systems.elasticity(mesh, k, 0.4999, f),
@@ -29,6 +44,7 @@ SYSTEMS = {
     "navier_stokes": lambda mesh, k, f: hdg.systems.navier_stokes(mesh, 0.02 * k, 0.1 * f),
     "maxwell": lambda mesh, k, f: hdg.systems.maxwell(mesh, k, 1, f),
     "weak conductor": lambda mesh, k, f: hdg.systems.maxwell(mesh, k, 1e-5, f),
+    "insulator": lambda mesh, k, f: hdg.systems.maxwell(mesh, k, 0, ufl.curl(_fading(mesh) * f)),
     "eddy currents": lambda mesh, k, f: hdg.systems.maxwell(mesh, k, 100j, f),
 }
 
@@ -55,7 +71,7 @@ def check_against_factoring(name, mesh, material=1, **space):
 @pytest.mark.parallel(2, 3)
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
 @pytest.mark.parametrize("name", SYSTEMS)
-@pytest.mark.cases(7)
+@pytest.mark.cases(8)
 def test_iterating_agrees_with_factoring(as_if_large, name, cell):
     assert check_against_factoring(name, scrambled(cell, 2), degree=2) < 200
 
@@ -124,25 +140,97 @@ def test_the_stress_in_a_rigid_inclusion_in_rubber(as_if_large):
     assert stresses[1] == pytest.approx(stresses[0], rel=1e-4)
 
 
-@pytest.mark.parametrize("conductivity", [-9, 1e-8])
-def test_waves_and_very_weak_conductors_are_factored(as_if_large, conductivity, recwarn):
-    system = hdg.systems.maxwell(unit("tetrahedron", 2), 1, conductivity, (1, 0, 0))
+def test_waves_are_factored(as_if_large):
+    system = hdg.systems.maxwell(unit("tetrahedron", 2), 1, -9, (1, 0, 0))
     assert hdg.Problem(system, [hdg.Dirichlet(0)]).solve(2).iterations == 1
+
+
+def test_an_iteration_warns_of_round_off_in_gradients(as_if_large):
+    system = hdg.systems.maxwell(unit("tetrahedron", 5), 1, 3e-7, (1, 0, 0))
+    with pytest.warns(hdg.SolverWarning, match="round-off may cause"):
+        assert hdg.Problem(system, [hdg.Dirichlet(0)]).solve(4).iterations > 1
+
+
+@pytest.mark.parallel(2)
+def test_an_incompressible_solid_iterates_on_hanging_tetrahedra(as_if_large):
+    mesh = scrambled("tetrahedron", 2)
+    x, y, z = ufl.SpatialCoordinate(mesh)
+    u, pressure = ufl.as_vector([y * z, x * x, x * y]), x - 2 * y + 0.5
+    system = hdg.systems.elasticity(mesh, 3, 0.5, ufl.grad(pressure) - ufl.div(ufl.grad(u)))
+    solution = hdg.Problem(system, [hdg.Dirichlet(u)]).solve(hp_mesh=random_hp(mesh, 1, (2, 3), 1))
+    stress = 2 * ufl.sym(ufl.grad(u)) - pressure * ufl.Identity(3)
+    assert 1 < solution.iterations < 200
+    assert solution.l2_error(u) < 1e-9 and solution.l2_error(stress, "sigma") < 1e-6
+
+
+@pytest.mark.parallel(2)
+def test_a_flow_iterates_where_cells_meet_smaller_ones_of_a_lower_degree(as_if_large, monkeypatch):
+    mesh = scrambled("tetrahedron", 2)
+    hp = random_hp(mesh, 1, (2, 3), 1)
+    factored = problem("stokes", mesh, petsc_options=DIRECT).solve(hp_mesh=hp)
+    monkeypatch.setattr(sizes, "_ITERATED_FROM", 0)
+    iterated = problem("stokes", mesh).solve(hp_mesh=hp)
+    assert 1 < iterated.iterations < 150
+    assert iterated.l2_error(factored.as_data()) < 1e-6 * factored.l2_error(0)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("name", ["steel", "navier_stokes"])
+def test_sweeps_in_single_precision_cost_no_iterations(as_if_large, monkeypatch, name):
+    mesh = scrambled("tetrahedron", 2)
+    single = problem(name, mesh).solve(2)
+    monkeypatch.setattr(block_matrix, "_SINGLE_RANGE", 2)
+    double = problem(name, mesh).solve(2)
+    assert 1 < single.iterations <= double.iterations + 1
+    assert single.l2_error(double.u) < 1e-7 * double.l2_error(0)
+
+
+@pytest.mark.parallel(2, 3)
+@pytest.mark.parametrize("name", ["steel", "navier_stokes", "maxwell", "eddy currents"])
+@pytest.mark.cases(2)
+def test_the_coarse_matrix_is_the_galerkin_product(as_if_large, monkeypatch, name):
+    gaps = []
+
+    def checked(trace, P, functions):
+        product, expected = galerkin.galerkin(trace, P, functions), trace.aij(False).ptap(P)
+        x, y = product.createVecs()
+        x.array[:] = np.cos(np.arange(len(x.array))) * (expected.getDiagonal().array != 0)
+        is_free, wanted = x.array != 0, expected * x
+        product.mult(x, y)
+        y.array[:] = (y.array - wanted.array) * is_free
+        gaps.append(y.norm() / wanted.norm())
+        return product
+
+    for module in (coarse_space, curl_coarse_space):
+        monkeypatch.setattr(module, "galerkin", checked)
+    mesh = scrambled("tetrahedron", 2)
+    x, y, z = ufl.SpatialCoordinate(mesh)
+    system = SYSTEMS[name](mesh, 1, ufl.as_vector([y * z, ufl.sin(3 * x), 1]))
+    hdg.Problem(system, [hdg.Robin(1e11 if name == "steel" else 1, 0)]).solve(2)
+    assert gaps and max(gaps) < 1e-12
 
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("options", [None, DIRECT])
 def test_factors_that_would_not_fit_are_refused(monkeypatch, options):
-    monkeypatch.setattr(choice, "free_memory", lambda comm: (1e7, np.inf))
+    monkeypatch.setattr(memory, "free_memory", lambda comm: (1e7, np.inf))
     system = hdg.systems.helmholtz(unit("tetrahedron", 5), 3 + 1j, 1)
     with pytest.raises(hdg.SolverError, match=r"need about 0\.\d GB.* are free\. Lower the degree"):
         hdg.Problem(system, [hdg.Dirichlet(0)], petsc_options=options).solve(3)
 
 
+@pytest.mark.parallel(2)
+def test_coarse_factors_that_would_not_fit_are_refused(as_if_large, monkeypatch):
+    monkeypatch.setattr(memory, "free_memory", lambda comm: (1e6, np.inf))
+    mesh = unit("tetrahedron", 5)
+    with pytest.raises(hdg.SolverError, match=r"coarse system, which has .* are free"):
+        problem("maxwell", mesh).solve(hp_mesh=random_hp(mesh, 0, (2, 2), 1))
+
+
 def test_an_iteration_takes_over_where_factors_would_not_fit(monkeypatch):
     mesh = unit("tetrahedron", 5)
     monkeypatch.setattr(choice, "_PER_DIGIT", {3: 1.0})  # Factoring would be far faster.
-    monkeypatch.setattr(choice, "free_memory", lambda comm: (1e6, np.inf))
+    monkeypatch.setattr(memory, "free_memory", lambda comm: (1e6, np.inf))
     u = exact.smooth(mesh)
     solution = exact.poisson(mesh, u).solve(4)
     assert solution.iterations > 1 and solution.l2_error(u) < 1e-4
