@@ -122,7 +122,7 @@ def _system(
         )
     layout = Layout.of(declare_fields(form, fields, unknowns, mesh.topology.dim))
     names = [field.name for field in fields]
-    is_elliptic = len(layout.trace_fields) == 1 and layout.trace_fields[0].kind is not Kind.OTHER
+    is_elliptic = [f.kind for f in layout.trace_fields] in ([Kind.POTENTIAL], [Kind.TANGENTIAL])
     trial_of, test_of = dict(zip(names, trials, strict=True)), dict(zip(names, tests, strict=True))
     return UserForms(
         label="from_forms",

@@ -117,7 +117,11 @@ def _iteration(trace: TraceMatrix, anisotropy: Anisotropy) -> SolverChoice:
         return direct
     if space.layout.is_complex and not methods.has_curl(trace):
         return direct
-    ratio = 1 if trace.is_large_solid else anisotropy()  # No cell of it needs a pressure.
+    ratio = anisotropy()
+    # A user's forms for a vector may well be indefinite, as they are for waves.
+    may_be_indefinite = ratio is None or (field.kind is Kind.TANGENTIAL and not field.is_covariant)
+    if trace.is_large_solid:  # No cell of it needs a pressure.
+        ratio = 1
     if ratio is None:
         # In 2D factoring is cheap, and a flow that circulates defeats the sweep.
         is_scalar = field.kind is Kind.TRANSPORTED and len(field.indices) == 1
@@ -126,7 +130,7 @@ def _iteration(trace: TraceMatrix, anisotropy: Anisotropy) -> SolverChoice:
     stretched = _is_stretched(trace)
     if ratio > _MAX_ANISOTROPY or not methods.has_coarse_space(trace) or (stretched and dim == 2):
         return direct
-    return SolverChoice(methods.multigrid, is_trial=stretched)
+    return SolverChoice(methods.multigrid, is_trial=stretched or may_be_indefinite)
 
 
 def _is_stretched(trace: TraceMatrix) -> bool:
