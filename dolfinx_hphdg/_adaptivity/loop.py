@@ -31,7 +31,7 @@ from .strategies import Decision, smoothness
 
 _OVERLOOKED = 1.5  # The growth of the estimate under dense quadrature that shows overlooked data
 _MISPREDICTED = 5.0  # The growth over a predicted error that shows overlooked data
-_TINY_CELL = 1e-6  # A cell's size over the domain's, whose square is near round-off
+_TINY_CELL = 1e-3  # A cell's size over the domain's, at which round-off can swamp a weak term
 _LARGE = 1e6  # The `_work` from which a cycle takes seconds
 _RETRIES = 3  # The most uniform refinements of a first mesh on which there is no solution
 _RETRY_DOFS = 10_000  # The most unknowns that those refinements may lead to

@@ -68,7 +68,7 @@ def shortage(comm: MPI.Intracomm, size: float) -> tuple[float, float] | None:
     on_machine, in_process = free_memory(comm)
     pairs = [(sum_on_machine(comm, size), on_machine), (size, in_process)]
     lacking = (pair for own in comm.allgather(pairs) for pair in own if pair[0] > pair[1])
-    return max(lacking, default=None)
+    return max(lacking, key=lambda pair: pair[0] - pair[1], default=None)
 
 
 def check_fits(comm: MPI.Intracomm, size: float, system: str, unknowns: int) -> None:

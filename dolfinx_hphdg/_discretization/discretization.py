@@ -32,13 +32,12 @@ from .._sampling.sampler import Sampler
 from .._solution.approximation import Approximation
 from .._solvers.corrections import Residual, correct_flow, correct_incompressible
 from .._solvers.free_modes import FreeModes
-from .._solvers.gauge import Gauge
 from .._solvers.matrix import check_size
 from .._solvers.operator import Operator
 from .._solvers.split_vector import SplitVector
 from .._solvers.trace_solver import TraceSolver
 from .._spaces.space import Space
-from .insulation import gauge_tables, warn_of_gauge
+from .insulation import find_gauge, warn_of_gauge
 from .model import Model
 from .null_space_terms import l2_product, lower_order_terms
 
@@ -75,9 +74,6 @@ class Discretization:
             self.rhs = self._rhs(assembler, formulation.linear)
             self._steady_rhs: tuple[list[Integral], Array] | None = None  # Of unchanged integrals
             self._repeating: Assembler | None = None  # Keeps its points between updates
-            self._changed: set[Any] = (
-                set()
-            )  # The sources that may differ from one operator to the next
             self._set_up(earlier)
 
     def _set_up(self, earlier: Operator | None) -> None:
@@ -93,7 +89,7 @@ class Discretization:
 
         The operator and its factors stay unless its values differ.
         """
-        formulation, self._changed = self.formulation, self._changed | changed
+        formulation = self.formulation
         stale = [kernel for kernel in formulation.kernels if changed & kernel.sources]
         quadrature = quadrature or self.model.quadrature
         if self._repeating is None or self._repeating.quadrature is not quadrature:
@@ -136,7 +132,8 @@ class Discretization:
     ) -> None:
         """Make the operator of these tables, or keep `earlier` if it has the same values."""
         model, formulation, space = self.model, self.formulation, self.space
-        added = gauge_tables(formulation, self.assembler, self._changed)
+        gauge = find_gauge(formulation, self.assembler)
+        added = [] if gauge is None else gauge.tables
         tables, has_extra_terms = tables + added, has_extra_terms or bool(added)
         if earlier is not None and len(tables) == len(earlier.local.tables):
             pairs = zip(tables, earlier.local.tables, strict=True)
@@ -164,7 +161,6 @@ class Discretization:
         lower_order = partial(_lower_order_tables, formulation, self.assembler)
         free_modes = FreeModes(local, lower_order, self._is_incompressible)
         apply_mass = partial(_apply_mass, formulation, space)
-        gauge = Gauge(LocalOperator(space, added, Structure.none(space.layout))) if added else None
         self.operator = Operator(
             free_modes, self.fixed, create_solver, apply_mass, model.settings, gauge
         )

@@ -56,7 +56,6 @@ class NonlinearDiscretization(Discretization):
         self._kernels = [kernel for kernel in formulation.kernels if kernel.reads_solution]
         sources = {source for kernel in self._kernels for source in kernel.sources}
         self._symbols = {source for source in sources if isinstance(source, SOLUTION_SYMBOLS)}
-        self._changed |= self._symbols
         self._checks = [check for check in formulation.checks if check.kernel.reads_solution]
         self._tables: dict[Any, Table] = {}
         self.sampler.read_constants(formulation.kernels)

@@ -173,6 +173,11 @@ __attribute__((nonnull)) INLINE void smooth_as(const int is_single, const hdg_sm
       others[first + i] = (1 - damping) / scale * y[i];
       solved[i] = -x[first + i] / scale;
     }
+    if (is_forward && !is_single) {
+      /* The inverse's round-off must be in the residual, or a coarse solve magnifies it. */
+      apply_block(s, diagonal, n, n, solved, y, NULL, NULL);
+      scaled_copy(n, 1, y, others + first);
+    }
     if (a->is_lower) apply_row(a, s, NULL, m, EARLIER, NULL, y, solved, others);
   }
   for (int32_t m = 0; m < a->num_mortars && is_forward && !a->is_lower; m++) {

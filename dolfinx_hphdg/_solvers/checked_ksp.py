@@ -36,7 +36,8 @@ class SingularError(SolverError):
             message
             or "The trace system is singular to working precision. Check that the conditions "
             "determine the solution in every connected piece of the mesh, and that coefficients "
-            "do not differ by nearly 16 digits."
+            "do not differ by nearly 16 digits. In Maxwell's equations, set a negligible "
+            "conductivity to zero."
         )
 
 

@@ -7,21 +7,29 @@ S W leaves a gradient as it is, and shrinks every other mode by a small factor �
 
 the sum −(e₁ + 2 e₂ + 3 e₃ + …) has no gradient part, and in every other mode it is x / (1 − ρ),
 which solves A x = b. So the field has no divergence where W acts, which is the Coulomb gauge.
+
+W may have a floor F, where it would be too small beside the rest of it. The sum u then has
+div(W u) = 0, and div((W − F) u) = 0 is wanted. So the gradient part of S F u is added to it.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import TINY, Array
+from .._condensation.assembler import Table
 from .._condensation.local import LocalOperator
+from .._condensation.structure import Structure
+from .._spaces.space import Space
 
 # Solves with A + W and zero Dirichlet values. The number says by what factor it may miss its aim.
 Solve = Callable[[Array, float], Array]
 
 _TERMS = 40  # Enough for the slowest changes that are followed
 _SLOW = 0.5  # A change that shrinks less than this is all but a gradient, as on a curved cell.
+_FLOOR_STEPS = 2  # Each gains three digits.
 _LEAST_SOURCE = 100  # The source that a field stands for is at least so many times W x.
 
 
@@ -39,14 +47,22 @@ class Gauged(NamedTuple):
 
 
 class Gauge:
-    """The added term W, as cell matrices that are only applied."""
+    """The added term W, which is the sum of the tables of `weighted` and of its `floor`."""
 
-    def __init__(self, term: LocalOperator) -> None:
-        self.term, self._space = term, term.space
+    def __init__(self, space: Space, weighted: list[Table], floor: list[Table]) -> None:
+        self._space, self._weighted, self._floor = space, weighted, floor
+        self.tables = weighted + floor
+        self._term = LocalOperator(space, self.tables, Structure.none(space.layout))
+
+    @cached_property
+    def transposed(self) -> "Gauge":
+        """The gauge of the adjoint problem."""
+        weighted = [table.transposed() for table in self._weighted]
+        return Gauge(self._space, weighted, self._floor)
 
     def times(self, x: Array) -> Array:
         """W x"""
-        return -self.term.residual(np.zeros(len(x)), x)
+        return -self._term.residual(np.zeros(len(x)), x)
 
     def solution(self, solve: Solve, rhs: Array, x: Array, aim: float) -> Gauged:
         """The solution of A x = rhs to a relative error of about `aim`, from x = S rhs."""
@@ -55,6 +71,8 @@ class Gauge:
         total, pushed = -change, self.times(change)
         size = first = self._size(change, pushed)
         unsettled = 0.0
+        if first <= TINY:
+            return Gauged(total, 0, 0)
         for count in range(2, _TERMS):
             change = solve(pushed, first / size)
             pushed, previous = self.times(change), size
@@ -68,17 +86,33 @@ class Gauge:
                 break
         least = _LEAST_SOURCE * self._source(self.times(total))
         source = max(self._source(rhs), least, self._on_facets(rhs, total))
-        return Gauged(total, self._source(self.times(gradient)) / source, unsettled)
+        left_out = self._source(self.times(gradient)) / source
+        return Gauged(self._without_floor(solve, total, aim), left_out, unsettled)
 
-    def gradient_part(self, solve: Solve, x: Array, aim: float) -> Array:
-        """The gradient that x has where W acts."""
-        pushed = self.times(x)
-        size = first = self._size(x, pushed)
+    def _without_floor(self, solve: Solve, x: Array, aim: float) -> Array:
+        """x, plus the gradient that the floor has kept from it."""
+        if not self._floor:
+            return x
+        floor = LocalOperator(self._space, self._floor, Structure.none(self._space.layout))
+        change = x
+        for _ in range(_FLOOR_STEPS):
+            response = solve(-floor.residual(np.zeros(len(x)), change), 1)
+            change = self._gradient_part(solve, response, aim * self._size(x, self.times(x)))
+            x = x + change
+        return x
+
+    def without_gradient(self, solve: Solve, x: Array, aim: float) -> Array:
+        """x less the gradient that it has where W acts, to a relative error of about `aim`."""
+        x = x - self._gradient_part(solve, x, aim * self._size(x, self.times(x)))
+        return self._without_floor(solve, x, aim)
+
+    def _gradient_part(self, solve: Solve, x: Array, error: float) -> Array:
+        """The limit of (S W)ᵏ x, to about this error in the norm of W."""
+        size = np.inf
         for _ in range(_TERMS):
-            earlier, x = x, solve(pushed, 1)
-            pushed, previous = self.times(x), size
+            earlier, x, previous = x, solve(self.times(x), 1), size
             size = self._size(x - earlier, self.times(x - earlier))
-            if size <= aim * first or (previous != first and size > _SLOW * previous):
+            if size <= error or size > _SLOW * previous:
                 break
         return x
 

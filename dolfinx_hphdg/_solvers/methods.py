@@ -239,8 +239,10 @@ def _regular(coarse: PETSc.Mat, trace: TraceMatrix, transposed: bool) -> PETSc.M
     """A coarse matrix or its transpose, with ones for the functions that conditions hold."""
     if transposed:
         coarse = coarse.transpose(PETSc.Mat())
-    diagonal = coarse.getDiagonal()
-    diagonal.array[diagonal.array == 0] = 1
+    diagonal, (x, row_sums) = coarse.getDiagonal(), coarse.createVecs()
+    x.array[:] = 1 + np.random.default_rng(0).random(x.getLocalSize())
+    coarse.mult(x, row_sums)  # A gradient can have a zero diagonal too, but its row is not empty.
+    diagonal.array[(diagonal.array == 0) & (row_sums.array == 0)] = 1
     coarse.setDiagonal(diagonal)
     coarse.setOption(PETSc.Mat.Option.SYMMETRIC, trace.symmetric)
     return coarse

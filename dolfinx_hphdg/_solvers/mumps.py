@@ -6,9 +6,10 @@ from .._base.errors import SolverError
 from .._base.memory import check_fits, shortage
 
 _SINGULAR = (-6, -10)  # The codes for a structurally and a numerically singular matrix
+_NO_ROOM = (-8, -9, -11, -12, -14, -15, -17, -20)  # Those for a work space that is too small
 _AMPLE = 60  # In 3D, factors take fewer bytes than this times n^(4/3) (entries in a row)^(2/3).
 _CAUSES = {
-    (-8, -9, -11, -12, -14, -15, -17, -20): (
+    _NO_ROOM: (
         "MUMPS's work space is too small for the fill that pivoting adds. Raise mat_mumps_icntl_14 "
         "in petsc_options"
     ),
@@ -23,6 +24,10 @@ _CAUSES = {
 }
 
 
+class WorkSpaceError(SolverError):
+    """Pivoting has added more fill than MUMPS has left room for."""
+
+
 def check_factors(pc: PETSc.PC) -> None:
     """Raise if a preconditioner is MUMPS, and has failed for another reason than singularity."""
     if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
@@ -32,7 +37,8 @@ def check_factors(pc: PETSc.PC) -> None:
     if code < 0 and code not in _SINGULAR:
         causes = (text for codes, text in _CAUSES.items() if code in codes)
         cause = next(causes, "MUMPS failed on the trace system. Its manual explains the code")
-        raise SolverError(f"{cause} (INFOG(1) = {code}, INFOG(2) = {detail}).")
+        error = WorkSpaceError if code in _NO_ROOM else SolverError
+        raise error(f"{cause} (INFOG(1) = {code}, INFOG(2) = {detail}).")
 
 
 def check_coarse_factors_fit(matrix: PETSc.Mat, is_symmetric: bool) -> None:

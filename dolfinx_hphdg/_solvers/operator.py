@@ -85,6 +85,7 @@ class Operator:
         self.local.keep_factors()
         first = self._solve(rhs, vector, clock, transposed).vector
         iterations, solve = self.iterations, partial(self._response, clock, transposed)
+        gauge = gauge.transposed if transposed else gauge
         self.gauged = gauge.solution(solve, rhs, first, self.tolerance)
         vector[:], self.iterations = self.gauged.vector, iterations
         return SplitVector(vector)
@@ -93,7 +94,7 @@ class Operator:
         """A vector less what the `gauge` sets to zero. It must follow a solve."""
         assert self.gauge is not None
         solve = partial(self._response, clock, False)
-        return vector - self.gauge.gradient_part(solve, vector, self.tolerance)
+        return self.gauge.without_gradient(solve, vector, self.tolerance)
 
     def _response(self, clock: Clock, transposed: bool, rhs: Array, slack: float) -> Array:
         vector = np.zeros(len(rhs))
@@ -119,7 +120,7 @@ class Operator:
     @property
     def tables(self) -> list[Table]:
         """The tables of the equations. Those of the cell matrices end with the gauge's."""
-        added = 0 if self.gauge is None else len(self.gauge.term.tables)
+        added = 0 if self.gauge is None else len(self.gauge.tables)
         return self.local.tables[: len(self.local.tables) - added]
 
     @property

@@ -1,6 +1,7 @@
 """Solves the trace system: picks the method, and the next one if that fails."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from .checked_ksp import LOOSEST, CheckedKSP, SingularError
 from .choice import Anisotropy, check_factors_fit, choose
 from .frontal import Frontal
 from .matrix import TraceMatrix
+from .mumps import WorkSpaceError
 from .settings import Settings, only_prints
 
 Harmless = Callable[[Array], bool]  # Whether owned traces of size one leave the cells alone
 
 _DIRECT_ERROR = 1e-14
+_MORE_ROOM = 1000  # The percentage of fill that MUMPS allows for in a second try
 WORTH_A_WARNING = 1e-5  # The relative round-off error that an engineer's tolerance would notice
 
 
@@ -130,8 +133,12 @@ class TraceSolver:
 
     def _ksp(self, transposed: bool) -> CheckedKSP:
         if transposed not in self.ksps:
-            options = self._settings.prefix, self._options, self._tolerance
-            self.ksps[transposed] = CheckedKSP(self._matrix, self.method, transposed, *options)
+            make = partial(CheckedKSP, self._matrix, self.method, transposed, self._settings.prefix)
+            try:
+                self.ksps[transposed] = make(self._options, self._tolerance)
+            except WorkSpaceError:  # The options that a user gives still come first.
+                options = {"mat_mumps_icntl_14": _MORE_ROOM} | self._options
+                self.ksps[transposed] = make(options, self._tolerance)
         return self.ksps[transposed]
 
     def _solve(
@@ -149,8 +156,9 @@ class TraceSolver:
         self.iterations, round_off, ksp.round_off = ksp.iterations, ksp.round_off, 0.0
         if round_off > WORTH_A_WARNING and is_harmless and not is_harmless(ksp.near_null_vector()):
             cause = (
-                "The usual causes are extreme jumps in a coefficient, and a Robin or reaction "
-                "term that is too small to fix the constant in u."
+                "The usual causes are extreme jumps in a coefficient, a Robin or reaction term "
+                "that is too small to fix the constant in u, and a negligible conductivity in "
+                "Maxwell's equations, which is better set to zero."
             )
             warn_of_round_off(round_off, cause, self._matrix.space.comm)
         return x

@@ -169,3 +169,49 @@ def test_a_conductivity_may_drop_to_zero_between_solves():
     problem = hdg.Problem(hdg.systems.maxwell(mesh, 1, c, f + c * u), [hdg.Dirichlet(u)])
     for c.value in (1, 0, 0, 2):
         assert problem.solve(2).l2_error(u) < 1e-10
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize("conductivity", [1e-12j, 1e-6j, 2e-4j])
+def test_eddy_currents_in_a_weak_conductor(cell, conductivity):
+    """In a unit field, ∫|u|² over a square of side a is a quarter of its torsion constant."""
+    mesh = unit(cell, 8)
+    body, y = within(mesh, (0.25, 0.75), (0.25, 0.75)), ufl.SpatialCoordinate(mesh)[1]
+    system = hdg.systems.maxwell(mesh, MU_0, conductivity * body / MU_0)
+    problem = hdg.Problem(system, [hdg.Dirichlet((-y, 0))])
+    square = problem.solve(4).integrate(body * ufl.inner(system.u, system.u) * problem.dx)
+    assert square == pytest.approx(0.140577015 / 4 * 0.5**4, rel=1e-5)
+
+
+def test_lossy_dielectrics_keep_their_phases():
+    mesh = unit("triangle", 4)
+    layer = within(mesh, (0, 0.5))
+    permittivity = 1 + (1 + 3j) * layer
+    u = ufl.as_vector([1 / permittivity, 0])
+    system = hdg.systems.maxwell(mesh, 1, -1e-13 * permittivity)
+    assert hdg.Problem(system, [hdg.Dirichlet(u)]).solve(2).l2_error(u) < 1e-8
+
+
+def test_a_ferrite_with_the_displacement_current_of_air():
+    mesh = unit("triangle", 4)
+    mu = MU_0 * (1 + 1999 * within(mesh, (0.25, 0.75), (0.25, 0.75)))
+    drive = hdg.Dirichlet((ufl.SpatialCoordinate(mesh)[1], 0))
+    static, slow = (
+        hdg.Problem(hdg.systems.maxwell(mesh, mu, c), [drive]).solve(3)
+        for c in (0, -((2e3 * np.pi) ** 2) * 8.85e-12)
+    )
+    assert slow.l2_error(static.u) < 1e-6 * static.l2_error(0)
+
+
+def test_zero_data_give_zero_without_a_warning():
+    problem = hdg.Problem(hdg.systems.maxwell(unit("triangle", 2), 1, 0), [hdg.Dirichlet(0)])
+    assert problem.solve(2).l2_error(0) == 0
+
+
+@pytest.mark.parametrize("conductivity", [-1e-5, 1e-5j])
+def test_an_iteration_finds_the_gradients_that_a_small_conductivity_sets(conductivity):
+    mesh = unit("tetrahedron", 7)
+    u, f = solenoidal(mesh)
+    system = hdg.systems.maxwell(mesh, 1, conductivity, f + conductivity * u)
+    assert hdg.Problem(system, [hdg.Dirichlet(u)]).solve(2).l2_error(u) < 1e-5
