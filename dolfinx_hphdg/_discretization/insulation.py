@@ -25,6 +25,7 @@ _ADDED, _ADDED_IF_CURVED = 0.02, 0.5
 _WEAK = 1e-4  # Beside an insulator, a conductor below this fraction of it is treated as one too.
 _BESIDE_CONDUCTORS = 1e-2  # The added conductivity's largest ratio to any other conductor's
 _FLOOR = 1e-3  # Its least ratio to its own largest value
+_STIFFNESS = 2.5  # The true least eigenvalue of a box with one wall, over `_least_eigenvalue`
 _NOTICEABLE = 0.02  # A fraction of the source or of the field that is more than the mesh's error
 
 
@@ -72,12 +73,13 @@ def find_gauge(formulation: Formulation, assembler: Assembler) -> Gauge | None:
         _BESIDE_CONDUCTORS / (sampler.largest(set_limit(limit, compiled.resistivity)) + TINY),
     )
     largest = sampler.largest(set_limit(limit, compiled.largest))
+    stiffness = _STIFFNESS * eigenvalue / size
     if largest <= NO_CONDUCTIVITY:
-        return Gauge(assembler.space, tables(compiled.uniform, limit, size), floor=[])
+        return Gauge(assembler.space, tables(compiled.uniform, limit, size), [], stiffness)
     weighted, floor = tables(compiled.weighted, limit, size), []
     if sampler.largest(set_limit(_FLOOR * largest, compiled.largest)):
         floor = tables(compiled.uniform, _FLOOR * largest, _FLOOR * size)
-    return Gauge(assembler.space, weighted, floor)
+    return Gauge(assembler.space, weighted, floor, stiffness)
 
 
 def warn_of_gauge(gauged: Gauged, comm: Any) -> None:

@@ -30,7 +30,6 @@ Solve = Callable[[Array, float], Array]
 _TERMS = 40  # Enough for the slowest changes that are followed
 _SLOW = 0.5  # A change that shrinks less than this is all but a gradient, as on a curved cell.
 _FLOOR_STEPS = 2  # Each gains three digits.
-_LEAST_SOURCE = 100  # The source that a field stands for is at least so many times W x.
 
 
 class Gauged(NamedTuple):
@@ -47,9 +46,15 @@ class Gauged(NamedTuple):
 
 
 class Gauge:
-    """The added term W, which is the sum of the tables of `weighted` and of its `floor`."""
+    """The added term W, which is the sum of the tables of `weighted` and of its `floor`.
 
-    def __init__(self, space: Space, weighted: list[Table], floor: list[Table]) -> None:
+    `stiffness` is a number k such that a field x stands for a source of at least k W x.
+    """
+
+    def __init__(
+        self, space: Space, weighted: list[Table], floor: list[Table], stiffness: float
+    ) -> None:
+        self._stiffness = stiffness
         self._space, self._weighted, self._floor = space, weighted, floor
         self.tables = weighted + floor
         self._term = LocalOperator(space, self.tables, Structure.none(space.layout))
@@ -58,7 +63,7 @@ class Gauge:
     def transposed(self) -> "Gauge":
         """The gauge of the adjoint problem."""
         weighted = [table.transposed() for table in self._weighted]
-        return Gauge(self._space, weighted, self._floor)
+        return Gauge(self._space, weighted, self._floor, self._stiffness)
 
     def times(self, x: Array) -> Array:
         """W x"""
@@ -84,7 +89,7 @@ class Gauge:
             gradient += change
             if (count + 1) * size**2 <= aim * first * previous:  # The next one would not count.
                 break
-        least = _LEAST_SOURCE * self._source(self.times(total))
+        least = self._stiffness * self._source(self.times(total))
         source = max(self._source(rhs), least, self._on_facets(rhs, total))
         left_out = self._source(self.times(gradient)) / source
         return Gauged(self._without_floor(solve, total, aim), left_out, unsettled)
