@@ -7,8 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.arrays import Array, number_keys, offsets_of
-from .._base.parallel import rank_offsets
+from .._base.arrays import Array, number_keys, offsets_of, ranges
 from .._kernels import Struct, call
 from .matrix import TraceMatrix
 
@@ -34,7 +33,9 @@ def galerkin(trace: TraceMatrix, P: PETSc.Mat, functions: MortarFunctions) -> PE
     """Pᵀ A P. The kernel multiplies each rank's own block of A, in a numbering of that rank."""
     comm, block_size = trace.space.comm, P.getBlockSizes()[1]
     first_items, columns = number_keys(functions.numbers.astype(np.uint64))
-    size, kept = len(first_items), np.flatnonzero(functions.is_kept).astype(np.int32)
+    numbers = functions.numbers[first_items]
+    columns = np.argsort(np.argsort(numbers))[columns]  # In the order of P's columns
+    size, kept = len(numbers), np.flatnonzero(functions.is_kept).astype(np.int32)
     counts, (neighbours, neighbour_start) = np.diff(functions.start), trace.neighbours()
     projection = Struct(
         "hdg_projection",
@@ -54,18 +55,43 @@ def galerkin(trace: TraceMatrix, P: PETSc.Mat, functions: MortarFunctions) -> PE
     call("hdg_project", projection, starts, None, None)
     entries, values = np.empty(starts[-1], dtype=np.int32), np.zeros(starts[-1])
     call("hdg_project", projection, starts, entries, values)
-    entries += rank_offsets(comm, size)[comm.rank]
-    matrix = aij(comm, ((size, None),) * 2, (starts, entries, values), block_size)
+    matrix = aij(
+        MPI.COMM_SELF if comm.size > 1 else comm,
+        (size, size),
+        (starts, entries, values),
+        block_size,
+    )
     del entries, values
     if trace.is_lower:
         matrix.axpy(1, matrix.transpose(PETSc.Mat()), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     if comm.size == 1:
         return matrix
-    csr = np.arange(size + 1), functions.numbers[first_items], np.ones(size)
-    shared = aij(comm, ((size, None), P.getSizes()[1]), csr, block_size)
-    matrix = matrix.ptap(shared).duplicate(copy=True)  # The product holds on to its factors.
-    matrix.axpy(1, trace.remote.ptap(P))
+    starts, entries, values = matrix.getValuesCSR()
+    matrix.destroy()
+    numbers = np.sort(numbers).astype(PETSc.IntType)
+    matrix, shared = _distributed(P, numbers, (starts, numbers[entries], values))
+    del entries, values
+    shared.axpy(1, trace.remote.ptap(P))
+    matrix.axpy(1, shared)
     return matrix
+
+
+def _distributed(P: PETSc.Mat, rows: Array, csr: tuple) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Two matrices over P's columns, from each rank's compressed rows with these rising numbers.
+
+    The first has the rows that a rank owns. The second sums the few that it has for other ranks.
+    """
+    comm, sizes, block_size = P.comm.tompi4py(), P.getSizes()[1], P.getBlockSizes()[1]
+    (starts, entries, values), (low, high) = csr, np.searchsorted(rows, P.getOwnershipRangeColumn())
+    own = slice(starts[low], starts[high])
+    csr = starts[low : high + 1] - starts[low], entries[own], values[own]
+    owned = aij(comm, (sizes, sizes), csr, block_size)
+    others = np.r_[0:low, high : len(rows)]
+    counts, shape = np.diff(starts)[others], ((len(others), None), sizes)
+    chosen = ranges(starts[others], counts)
+    sent = aij(comm, shape, (offsets_of(counts), entries[chosen], values[chosen]), block_size)
+    csr = np.arange(len(others) + 1), rows[others], np.ones(len(others))
+    return owned, aij(comm, shape, csr, block_size).transposeMatMult(sent).duplicate(copy=True)
 
 
 def aij(comm: MPI.Intracomm, sizes: tuple, csr: tuple, block_size: int = 1) -> PETSc.Mat:
