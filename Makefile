@@ -44,3 +44,4 @@ benchmark: setup
 	$(RUN) python benchmarks/speed.py
 	$(RUN) python benchmarks/nist.py
 	$(RUN) python benchmarks/accuracy.py
+	$(RUN) python benchmarks/random_transient.py

@@ -25,6 +25,7 @@ from ._api.step import Step
 from ._api.strategies import Dolejsi, HOnly, POnly, Strategy
 from ._api.systems import OneField, TwoField
 from ._base.errors import AssumptionWarning, SolverError, SolverWarning
+from ._compiler.rates import Dt
 from ._compiler.symbols import CellDegree, Unknown
 from ._equations.conditions import (
     Dirichlet,
@@ -47,6 +48,7 @@ __all__ = [
     "Cycle",
     "Dirichlet",
     "Dolejsi",
+    "Dt",
     "Evolution",
     "HOnly",
     "HpMesh",

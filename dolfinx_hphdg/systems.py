@@ -122,8 +122,9 @@ def acoustics(
 ) -> OneField:
     """Damped acoustics: s p / (ρc²) + div v = f_p and s ρ v + ∇p = f_v, with s the damping.
 
-    u is (p, v) and the source is (f_p, f_v). The default boundary lets waves out. In `evolve`
-    the damping may be 0.
+    u is (p, v) and the source is (f_p, f_v). In `evolve` the damping may be 0. The default
+    boundary lets waves out. `Dirichlet` sets p, and ``Neumann(0)`` is a rigid wall. In general
+    ``Robin(Y, g)`` sets Y p − v·n = g, and `Neumann` has Y = 0.
     """
     arguments = _arguments(mesh, lambda dim: _fields.transported(1 + dim))
     return _wrap(OneField, _presets.acoustics(arguments, damping, sound_speed, density, source))

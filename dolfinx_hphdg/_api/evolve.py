@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._adaptivity.limits import Tolerance
+from .._adaptivity.limits import Limits, Tolerance
 from .._base.errors import ComplexDataError
 from .._base.parallel import anywhere, collective
 from .._compiler.symbols import numbers
@@ -39,6 +39,8 @@ def evolve(
     *,
     time: fem.Constant | None = None,
     capacity: Any = None,
+    inertia: Any = None,
+    velocity: Any = 0,
     atol: Given = None,
     rtol: Given = None,
     dt: float | None = None,
@@ -53,13 +55,17 @@ def evolve(
 
     Args:
         problem: The steady problem.
-        initial: u at the first time, as data or a `Solution`.
+        initial: u at the first time, as data or a `Solution`. For a residual, None takes every cell
+            field from its Functions.
         times: The output times. They increase, and start with the initial time.
         time: The ``Constant`` that the data use for t. Callables may read its value. It holds the
             time of the callback's state, and afterwards that of the result. Without it the data
             are steady.
         capacity: A scalar or a symmetric matrix, as data. It may be zero in places. The default
-            is 1, and for `acoustics` diag(1/(ρc²), ρ).
+            is 1, and for `acoustics` diag(1/(ρc²), ρ). With `inertia`, or for a residual that has
+            `Dt`, it is 0.
+        inertia: Adds inertia · ∂²u/∂t². It is data like the capacity.
+        velocity: With `inertia`, ∂u/∂t at the first time, as data or a `Solution`.
         atol, rtol: Bounds on the L2 error of u at the output times, from space and time together;
             `rtol` is relative to u's norm. Meeting either is enough. A dict bounds each field that
             it lists, as in `adapt`; at the initial time only u is bounded.
@@ -98,15 +104,20 @@ def evolve(
     model = unwrap(problem)
     tolerances = _checked_tolerances(Tolerances.of(model.formulation.layout, atol, rtol))
     times = _checked_times(model.formulation.regions.start.comm, times, time, dt)
-    if isinstance(initial, Solution):
-        if unwrap(initial).forest.start.mesh is not problem.system.mesh:
+    for given in (initial, velocity):
+        if (
+            isinstance(given, Solution)
+            and unwrap(given).forest.start.mesh is not problem.system.mesh
+        ):
             raise ValueError(
                 "The initial solution belongs to another starting mesh than the problem's. State "
                 "both problems on one mesh, or interpolate its u."
             )
-        if hp_mesh is None and np.ndim(degree) == 0:
-            hp_mesh = initial.hp_mesh
-        initial = initial.as_data()
+    if inertia is None and not (isinstance(velocity, Real) and velocity == 0):
+        raise ValueError("`velocity` is the initial ∂u/∂t of a problem with `inertia`; give both.")
+    is_restart = isinstance(initial, Solution) and initial.time == times[0]
+    if isinstance(initial, Solution) and hp_mesh is None and np.ndim(degree) == 0:
+        hp_mesh = initial.hp_mesh
     if degree is None and hp_mesh is None and adapt:
         degree = first_degree(problem, None, max_dofs)
     forest, degrees = starting_cells(problem, degree, hp_mesh)
@@ -118,10 +129,12 @@ def evolve(
     record = _StepRecord(problem.system.mesh.comm, tolerances, callback, progress)
 
     def run(steady: Model) -> Evolution:
-        transient = Transient.of(steady, capacity, time)
-        record.begin(transient, request)
+        transient = Transient.of(steady, capacity, inertia, time)
+        bounded = replace(request, limits=_for_all_fields(limits, tolerances, transient))
+        record.begin(transient, bounded)
+        data = _initial_data(transient, initial, velocity)
         output = None if callback is None else record.show
-        loop = TimeLoop(transient, request, initial, record.add, output)
+        loop = TimeLoop(transient, bounded, data, is_restart, record.add, output)
         try:
             converged, reason = loop.run(forest, degrees)
             return record.result(reason, converged)
@@ -138,12 +151,40 @@ def evolve(
     return attempt_in_time(problem, run)
 
 
+def _initial_data(transient: Transient, initial: Any, velocity: Any) -> list[Any]:
+    """Data for each part of the state. Plain data are for u, and a residual has the others."""
+    functions, names = transient.steady.system.guesses, [field.name for field in transient.fields]
+    if isinstance(initial, Solution):
+        data = [initial.as_data(name) for name in names]
+    elif initial is None and not functions:
+        raise ValueError("initial=None is only for Problem.from_residual. Give data for u.")
+    else:
+        data = [functions.get(name) for name in names]
+        data[0] = data[0] if initial is None else initial
+    if transient.by_inertia:
+        data.append(velocity.as_data() if isinstance(velocity, Solution) else velocity)
+    return data
+
+
+def _for_all_fields(limits: Limits, tolerances: Tolerances, transient: Transient) -> Limits:
+    """Limits with a tolerance for each field that evolves: u's, unless a dict was given."""
+    given = tolerances.by_name
+    default = Tolerance(rtol=_least_rtol(tolerances)) if tolerances.keys else given["u"]
+    added = {field.name: default for field in transient.fields if field.name not in given}
+    return replace(limits, tolerances=given | added)
+
+
+def _least_rtol(tolerances: Tolerances) -> float:
+    given = tolerances.by_name.values()
+    return min((tolerance.rtol for tolerance in given if tolerance.rtol), default=_DEFAULT_RTOL)
+
+
 def _checked_tolerances(tolerances: Tolerances) -> Tolerances:
     """Refuse a tolerance of zero. Give u one if it has none, as the other fields follow from u."""
     given = tolerances.by_name.values()
     if any(tolerance != Tolerance() and not tolerance.for_size(1) for tolerance in given):
         raise ValueError("No run can meet a tolerance of zero; give a positive atol or rtol.")
-    rtol = min((tolerance.rtol for tolerance in given if tolerance.rtol), default=_DEFAULT_RTOL)
+    rtol = _least_rtol(tolerances)
     return replace(tolerances, by_name={"u": Tolerance(rtol=rtol)} | tolerances.by_name)
 
 
@@ -195,6 +236,7 @@ class _StepRecord(Record):
         self.history += [TimeStep(time, dt, space.num_dofs, estimate) for time in times]
         self._time = end
         self.keep(reached.approximation)
+        self._velocity = reached.velocity
         is_due = perf_counter() - self._printed_at > _PROGRESS_INTERVAL
         if times and (is_due or end == self._request.times[-1]):
             self.print(self._progress_line())
@@ -203,12 +245,19 @@ class _StepRecord(Record):
     def show(self) -> None:
         """Run the callback, unless it has seen this time before the run started anew."""
         if self._time > self.callback_time:
-            self.call_back(Snapshot(self._time, self.solution))
+            self.call_back(Snapshot(self._time, self.solution, self._velocity))
             self.callback_time = self._time
+            self._shown = self.latest, self._velocity, len(self.history), self.history
 
     def result(self, reason: str, converged: bool = False) -> Evolution:
+        if self._time < self.callback_time:  # A stricter pass has not caught up with the callback.
+            shown, self._velocity, steps, history = self._shown
+            self._time, self.history = self.callback_time, history[:steps]
+            self.keep(shown)
         self._transient.set_time(self._time)
-        return wrap(Evolution, EvolveOutcome(self.solution, self.history, converged, reason))
+        return wrap(
+            Evolution, EvolveOutcome(self.solution, self.history, converged, reason, self._velocity)
+        )
 
     def _progress_line(self) -> str:
         step, times, limits = self.history[-1], self._request.times, self._request.limits

@@ -1,7 +1,7 @@
 """What `adapt` and `evolve` return, and what they show their callbacks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from os import PathLike
 from typing import Any, NamedTuple
@@ -11,9 +11,12 @@ from dolfinx import fem
 from .._adaptivity.loop import Finished
 from .._io import panels, pictures
 from .._io.subject import View
+from .._solution.approximation import Approximation
 from .._spaces.piecewise import Piecewise
 from .solution import Solution, picture
-from .wrapping import Inner, Wrapper
+from .wrapping import Inner, Wrapper, wrap
+
+FindVelocity = Callable[[], Approximation] | None
 
 
 class _RunResult(Wrapper[Inner]):
@@ -126,6 +129,12 @@ class Snapshot:
 
     time: float
     solution: Solution
+    _find_velocity: FindVelocity = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def velocity(self) -> Solution | None:
+        """With `inertia`, ∂u/∂t as a `Solution`; else None. Collective."""
+        return self._find_velocity and wrap(Solution, self._find_velocity())
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,6 +161,7 @@ class EvolveOutcome(NamedTuple):
     history: list[TimeStep]
     converged: bool
     reason: str
+    find_velocity: FindVelocity
 
 
 class Evolution(_RunResult[EvolveOutcome]):
@@ -167,9 +177,14 @@ class Evolution(_RunResult[EvolveOutcome]):
 
     def _hold(self, inner: EvolveOutcome) -> None:
         super()._hold(inner)
-        self.solution, self.history, self.converged, self.reason = inner
+        self.solution, self.history, self.converged, self.reason, _ = inner
         self.time = self.solution.time
         self.estimate = self.history[-1].estimate if self.history else None
+
+    @cached_property
+    def velocity(self) -> Solution | None:
+        """With `inertia`, ∂u/∂t at the last time as a `Solution`; else None. Collective."""
+        return self._inner.find_velocity and wrap(Solution, self._inner.find_velocity())
 
     def _history_panel(self) -> Callable:
         errors = [step.estimate for step in self.history]

@@ -16,6 +16,7 @@ from .complex_parts import ComplexParts
 from .jit import variable
 from .layout import Layout
 from .lowering import lower, pull_back
+from .rates import Known, is_rate
 from .symbols import (
     SOLUTION_SYMBOLS,
     ComputedData,
@@ -113,6 +114,21 @@ class Expansion:
         entries = [terms for operand in operands for terms in inner.entries(operand)]
         return any(inner.parts.of(value)[1] for terms in entries for value in terms.values())
 
+    def rate(self, terms: Terms) -> Terms:
+        """The time derivative of some terms. It is zero, except in a stage of a time step."""
+        if self.layout is None or self.layout.shift is None or not terms:
+            return {}
+        if terms.keys() != {NO_ARGUMENT}:
+            raise ValueError(
+                "Dt cannot hold a test or a trial function. State the form as a residual, with "
+                "Problem.from_residual."
+            )
+        change = terms
+        for factor, part in zip((-1, -1j), self.parts.of(terms[NO_ARGUMENT]), strict=True):
+            if part:
+                change = add(change, scaled(self.read(Known(scalar(part))), factor))
+        return multiply(self.read(self.layout.shift), change)
+
     def sibling(self) -> "Expansion":
         """An expansion with the same inputs and nothing `replaced`. Terms of the two can add."""
         other = Expansion(self.dim, self.layout)
@@ -191,6 +207,8 @@ class Expansion:
         return add(scaled(terms, factor), scaled(conjugate, factor.conjugate()))
 
     def _conditional(self, e: Expr, entry: Shape, indices: Indices) -> Terms:
+        if is_rate(e):
+            return self.rate(self._expand(e.ufl_operands[1], entry, indices))
         condition = scalar(self._expand(e.ufl_operands[0], (), indices))
         yes, no = (self._expand(branch, entry, indices) for branch in e.ufl_operands[1:])
         return {

@@ -134,6 +134,7 @@ class Bounds:
             as exp, products of those, and combinations of two jumps.
         outermost: The nodes that contain a steep function, and are outputs or operands of an
             expression that cannot be bounded.
+        comparisons: The nodes that are 1 where an inequality holds, and else 0.
     """
 
     def __init__(self, outputs: Sequence[Expr], linear: Mapping[Expr, Array], dim: int) -> None:
@@ -155,6 +156,16 @@ class Bounds:
         steep, containing = self._classify()
         self.steep = np.array(sorted(steep), dtype=int)
         self.outermost = np.array(sorted(containing & tops), dtype=int)
+        self.comparisons = [n for n, (kind, _) in self._operations.items() if kind in _COMPARISONS]
+
+    def reading(self, coordinates: Iterable[int]) -> set[int]:
+        """The nodes that depend on any of some coordinates."""
+        columns = [1 + k for k in coordinates]
+        nodes = {node for node, factors in self._linear.items() if factors[columns].any()}
+        for node, (_, operands) in self._operations.items():
+            if not nodes.isdisjoint(operands):
+                nodes.add(node)
+        return nodes
 
     def _add_linear(self, factors: Array) -> int:
         return self._add_node(factors.tobytes(), self._linear, factors)

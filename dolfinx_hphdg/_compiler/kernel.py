@@ -24,6 +24,7 @@ from .._base.errors import ComplexDataError
 from . import jit
 from .expansion import Expansion, Input
 from .layout import Layout
+from .rates import Antiderivative, Known
 from .symbols import (
     SOLUTION_SYMBOLS,
     UNIFORM,
@@ -54,7 +55,7 @@ class Kernel:
         complex_sources: The sources whose imaginary parts it may read. Others must have none.
         inputs, variables: What it has to be given, and the symbol for each in `outputs`.
         variable_indices: The index of the variable for every input of its expansion, used or not.
-        operands: For each `Pointwise`, `DomainMaximum` or `TwoSided` source, its operands' kernel.
+        operands: For each source that is computed from other expressions, their kernel.
         varies: Whether the values can differ between points of an affine cell or a flat mortar.
         is_uniform: Whether the values are the same everywhere.
         data_degree: The highest degree of a ``fem.Function`` among the inputs.
@@ -86,8 +87,12 @@ class Kernel:
         for source in dict.fromkeys(i.source for i in self.inputs):
             if isinstance(source, DomainMaximum | TwoSided):
                 self.operands[source] = of_data([source.operand])
-            elif isinstance(source, Pointwise):
-                inner = self.operands[source] = of_data(source.operands)
+            elif isinstance(source, Pointwise | Known | Antiderivative):
+                if isinstance(source, Pointwise):
+                    inner = of_data(source.operands)
+                else:
+                    inner = Kernel(expansion, [source.operand], name)
+                self.operands[source] = inner
                 self.varies |= inner.varies
                 self.all_inputs += inner.all_inputs
                 self.data_degree = max(self.data_degree, inner.data_degree)
@@ -102,7 +107,7 @@ class Kernel:
         self.computed_fields = [source for source in sources if isinstance(source, ComputedData)]
         self.sources: set[Any] = set(sources).union(*(k.sources for k in self.operands.values()))
         self.geometry = {name for i in self.inputs for name in _geometry_for(i.source)}
-        self.reads_solution = any(isinstance(source, SOLUTION_SYMBOLS) for source in self.sources)
+        self.reads_solution = any(isinstance(s, (*SOLUTION_SYMBOLS, Known)) for s in self.sources)
 
     @cached_property
     def has_low_degree(self) -> bool:
@@ -129,6 +134,10 @@ class Kernel:
         result.ignores_nonfinite = True
         return result
 
+    @cached_property
+    def _compiled(self) -> Any:
+        return jit.load(self._key, self.outputs, self._used)
+
     def __call__(self, count: int, inputs: Sequence[Any]) -> Array:
         """The values as [point][column]. An input is a number or has one value for each point."""
         out = np.empty((count, len(self.outputs)))
@@ -139,7 +148,7 @@ class Kernel:
             return out
         arrays = [np.ascontiguousarray(values, dtype=np.float64) for values in inputs]
         assert all(len(array) in (1, count) for array in arrays)
-        jit.load(self._key, self.outputs, self._used)(
+        self._compiled(
             count,
             [jit.ffi.from_buffer(_DOUBLES, array) for array in arrays],
             [len(array) > 1 for array in arrays],

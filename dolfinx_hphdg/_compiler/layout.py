@@ -97,12 +97,14 @@ class Layout:
     Attributes:
         offsets: The degree offset of each component.
         has_complex_data: Whether callables are taken for complex, whatever they return at first.
+        shift: In a stage of a time step, the `Constant` that `Dt` multiplies by; else None.
     """
 
     fields: list[Field]
     offsets: Array
     num_cell_components: int
     has_complex_data: bool
+    shift: Any = None
 
     @staticmethod
     def of(fields: Sequence[Field], has_complex_data: bool = False) -> "Layout":
@@ -122,7 +124,7 @@ class Layout:
 
     def with_fields(self, fields: Sequence[Field]) -> "Layout":
         """A layout of other fields for the same data."""
-        return Layout.of(fields, self.has_complex_data)
+        return replace(Layout.of(fields, self.has_complex_data), shift=self.shift)
 
     def with_changed(self, name: str | None, **changes: Any) -> "Layout":
         """A copy in which one field has other attributes."""

@@ -7,6 +7,7 @@ A *jet* is a (component, derivative) pair, and a *slope* the terms' derivative b
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import ufl
 from ufl import classes as uc
@@ -16,25 +17,32 @@ from . import jit
 from .expansion import Expansion, Input
 from .integrals import Integral, integral_of
 from .lowering import differentiate
+from .rates import Antiderivative, Known
 from .symbols import SOLUTION_SYMBOLS, Expr, SolutionField, jet_of
-from .terms import ONE, Scaled, Terms, add, multiply, scaled
+from .terms import ONE, Scaled, Terms, add, as_terms, multiply, scaled
 
 
 def slopes(expansion: Expansion, terms: Terms) -> Iterator[tuple[tuple[int, int], Input, Terms]]:
     """For each value of the solution that some terms read: its jet, its input, and their slope."""
     assert expansion.layout is not None
-    columns = list(dict.fromkeys(column for _, column in terms.values()))
-    used = {column: set(traverse_unique_terminals(column)) for column in columns}
+    used = {t for _, column in terms.values() for t in traverse_unique_terminals(column)}
     for (source, entry, directions), index in list(expansion.inputs.items()):
         variable = jit.variable(index)
-        is_past = isinstance(source, SolutionField) and source.is_past
-        readers = [column for column in columns if variable in used[column]]
-        if readers and isinstance(source, SOLUTION_SYMBOLS) and not is_past:
-            pairs = zip(readers, _derivatives(readers, variable), strict=True)
-            nonzero = {column: derivative for column, derivative in pairs if derivative != 0}
-            slope = {k: _simplified(a, nonzero[c]) for k, (a, c) in terms.items() if c in nonzero}
+        if variable in used and isinstance(source, (*SOLUTION_SYMBOLS, Antiderivative)):
+            slope = _slope(terms, variable)
+            if isinstance(source, Antiderivative):  # By the chain rule
+                slope = multiply(slope, as_terms(source.operand))
+                source, entry, directions = list(expansion.inputs)[source.variable.count()]
             jet = jet_of(source, expansion.layout, entry, directions)
             yield jet, Input(source, entry, directions), slope
+
+
+def _slope(terms: Terms, variable: Expr) -> Terms:
+    columns = dict.fromkeys(column for _, column in terms.values())
+    readers = [column for column in columns if variable in set(traverse_unique_terminals(column))]
+    pairs = zip(readers, _derivatives(readers, variable), strict=True)
+    nonzero = {column: derivative for column, derivative in pairs if derivative != 0}
+    return {key: _simplified(a, nonzero[c]) for key, (a, c) in terms.items() if c in nonzero}
 
 
 def _simplified(scale: complex, column: Expr) -> Scaled:
@@ -100,6 +108,17 @@ def jacobian_of(
     for jet, _, slope in slopes(expansion, _terms(integral, arity, expansion)):
         factor = at_solution(expansion, slope, solution)
         total = add(total, multiply(factor, {(None, jet): (1.0, ONE)}))
+    integrals = _integrals(integral, expansion, total, 2)
+    return [replace(i, kernel=i.kernel.ignoring_nonfinite()) for i in integrals]
+
+
+def mass_of(integral: Integral, expansion: Expansion) -> list[Integral]:
+    """The derivative of an integral of the residual by the state that its `Dt` start from."""
+    terms, total = _terms(integral, 1, expansion), dict[Any, Scaled]()
+    for source in (s for s in integral.kernel.operands if isinstance(s, Known)):
+        by_known = _slope(terms, jit.variable(expansion.inputs[Input(source)]))
+        for jet, _, slope in slopes(expansion, as_terms(source.operand)):
+            total = add(total, multiply(multiply(by_known, slope), {(None, jet): (-1.0, ONE)}))
     integrals = _integrals(integral, expansion, total, 2)
     return [replace(i, kernel=i.kernel.ignoring_nonfinite()) for i in integrals]
 

@@ -3,6 +3,7 @@
 A *mortar* is the overlap of two facets, and a *side* is one cell's view of a mortar.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any
@@ -248,26 +249,24 @@ class ComputedData(Symbol):
 class SolutionField(Symbol):
     """A field of the current solution, given by its `components` in the solution's space.
 
-    If `is_past`, it reads the state that a stage of a time step starts from. If `is_complex`, the
-    components are real parts, and the layout gives the imaginary ones. A covariant trace has
-    another `shape` than its components.
+    If `is_complex`, the components are real parts, and the layout gives the imaginary ones. A
+    covariant trace has another `shape` than its components.
     """
 
     def __init__(
         self,
         mesh: Mesh,
         components: Array,
-        is_past: bool = False,
         is_complex: bool = False,
         shape: Shape | None = None,
     ) -> None:
         super().__init__(mesh, components.shape if shape is None else shape, degree=1)
-        self.components, self.is_past, self.is_complex = components, is_past, is_complex
+        self.components, self.is_complex = components, is_complex
 
     @staticmethod
-    def of(mesh: Mesh, field: Field, is_past: bool = False) -> "SolutionField":
+    def of(mesh: Mesh, field: Field) -> "SolutionField":
         """The symbol for all components of a field."""
-        return SolutionField(mesh, field.components, is_past, field.is_complex, field.shape)
+        return SolutionField(mesh, field.components, field.is_complex, field.shape)
 
 
 class Unknown(Symbol):
@@ -313,7 +312,7 @@ def jet_of(symbol: Any, layout: Layout, entry: int, directions: Shape) -> tuple[
     else:
         field = layout.main(isinstance(symbol, UnknownTrace) and not directions)
         components = field.components
-        if np.prod(field.shape) != np.prod(symbol.ufl_shape):
+        if math.prod(field.shape) != math.prod(symbol.ufl_shape):
             raise ValueError(
                 f"The Unknown has the shape {symbol.ufl_shape}, but u has {field.shape}. Pass "
                 "that as `shape`."

@@ -186,12 +186,19 @@ class Assembler:
         return (2 * 2 ** np.clip(np.rint(np.log2(along)), 0, 8) - 1).astype(np.int32)
 
     def _fit(
-        self, kernel: Kernel, points: Points, degrees: Array, search: bool = True
+        self,
+        kernel: Kernel,
+        points: Points,
+        degrees: Array,
+        search: bool = True,
+        is_operator: bool = False,
     ) -> tuple[Points, Iterator[tuple[slice, Points, Array]]]:
         """The points, with higher orders at narrow features, and `Sampler.fit` on them."""
         division = None
         if self._is_dense(kernel) and search:
-            division = find_narrow(self.sampler, kernel, points, self.quadrature.graded)
+            division = find_narrow(
+                self.sampler, kernel, points, self.quadrature.graded, is_operator
+            )
         if division is not None:
             is_divided = np.bincount(division.rows, minlength=len(degrees)) > 0
             exact = np.maximum(points.exact_orders, _NARROW_ORDER * is_divided)
@@ -205,7 +212,7 @@ class Assembler:
         points = self.points(integral.domain, integral.kernel, integral.order, bilinear=True)
         degrees = 2 * self._degrees(integral.domain)[points.items]
         search = self.quadrature.searches_operator and integral.order is None
-        points, fitted = self._fit(integral.kernel, points, degrees, search)
+        points, fitted = self._fit(integral.kernel, points, degrees, search, is_operator=True)
         with collective(self.space.comm):
             values = np.empty((points.size, len(integral.kernel.outputs)))
             for rows, _, sampled in fitted:

@@ -79,6 +79,7 @@ class LocalOperator:
             "stage_start": structure.stage_start,
             "smallest_pivot": smallest_pivot,
         }
+        self._struct: Struct | None = None  # Of those members
 
     @property
     def is_cellwise_constant(self) -> bool:
@@ -118,6 +119,7 @@ class LocalOperator:
             self._keep(np.arange(len(self.space.degrees)))
 
     def _keep(self, cells: Array) -> None:
+        self._struct = None
         if "store" in self._members or len(cells) == 0:
             return
         sizes = np.empty(len(self.space.degrees), dtype=np.int64)
@@ -174,8 +176,8 @@ class LocalOperator:
     def _sweep(self, action: int, transposed: bool = False, **members: Any) -> Struct:
         sweep = Struct("hdg_sweep", action=action, transposed=transposed, **members)
         with collective(self.space.comm):
-            operator = Struct("hdg_operator", **self._members)
-            if call("hdg_run_sweep", self._space, operator, sweep) == lib.HDG_SINGULAR:
+            self._struct = self._struct or Struct("hdg_operator", **self._members)
+            if call("hdg_run_sweep", self._space, self._struct, sweep) == lib.HDG_SINGULAR:
                 where = point_text(self.space.forest.geometry.centres[sweep.c.failed_cell])
                 raise SingularCellError(
                     f"The cell block is singular at {where}, so it cannot be condensed: "

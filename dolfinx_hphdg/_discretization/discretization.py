@@ -119,6 +119,10 @@ class Discretization:
             self.operator_data = self.sampler.remember(i.kernel for i in formulation.bilinear)
             self._set_operator(tables, self.operator)
 
+    def table_of(self, integral: Integral) -> Table:
+        """The present table of an integral of the bilinear form."""
+        return next(table for table in self.operator.tables if table.integral is integral)
+
     def data_values(self, time_dependent: set[Any], vector: Array) -> tuple[Array, ...]:
         """The right-hand side, boundary values and tables that some sources of data enter."""
         tables = self.operator.local.tables
@@ -159,14 +163,14 @@ class Discretization:
         if model.solves > 1:
             local.keep_factors(many_solves=True)
         lower_order = partial(_lower_order_tables, formulation, self.assembler)
-        free_modes = FreeModes(local, lower_order, self._is_incompressible)
+        free_modes = FreeModes(local, lower_order, self.is_incompressible)
         apply_mass = partial(_apply_mass, formulation, space)
         self.operator = Operator(
             free_modes, self.fixed, create_solver, apply_mass, model.settings, gauge
         )
 
     @property
-    def _is_incompressible(self) -> bool:
+    def is_incompressible(self) -> bool:
         """Whether the cell matrices stand in for those of an incompressible solid."""
         formulation = self.formulation
         is_solid = bool(formulation.deferred) and not formulation.layout.has_pressure
@@ -191,7 +195,7 @@ class Discretization:
 
     def _corrected(self, residual: Residual, split: SplitVector) -> SplitVector:
         """The solution after defect correction for the deferred terms."""
-        correct = correct_incompressible if self._is_incompressible else correct_flow
+        correct = correct_incompressible if self.is_incompressible else correct_flow
         return correct(self.operator, residual, split, self.clock)
 
     @property

@@ -1,8 +1,8 @@
 """A nonlinear formulation on one forest: its residual, its Jacobian, and Newton's method."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .._base.arrays import Array
+from .._base.arrays import TINY, Array
 from .._base.errors import InvalidValueError, NoSolutionError, SolverError, SolverWarning
 from .._base.parallel import all_reduce, anywhere
 from .._compiler.integrals import Integral
@@ -22,6 +22,7 @@ from .._condensation.local import LocalOperator
 from .._condensation.structure import Structure
 from .._formulation.formulation import Formulation, compiled_once
 from .._mesh.forest import Forest
+from .._mesh.points import Points
 from .._sampling.sampler import Sampler
 from .._solution.approximation import Approximation
 from .._solvers.newton import DivergenceError, Newton, Options
@@ -36,6 +37,8 @@ from .model import Model
 _LINEAR_TOLERANCE = 1e-7  # The relative accuracy that an iterative solver needs for an update
 _HUGE = 1e120  # Entries are clipped to this, so that norms do not overflow.
 _SOLVES = 4  # About how many solves share a Jacobian
+_FEW_JACOBIANS = 3  # How many `descend` gets, where `balance` can take over
+_IMBALANCE = 30  # The relative residual that `balance` leaves, over u's relative tolerance
 _SHOWN = 6  # How many of the first and of the last residuals a message shows
 
 
@@ -43,7 +46,13 @@ class NonlinearDiscretization(Discretization):
     """The `Equations` that `Newton` solves.
 
     `rhs` is only the part that does not depend on the solution, and `operator` the last Jacobian.
+
+    Attributes:
+        known_rhs: In a stage of a time step, what the earlier stages add to `rhs`.
     """
+
+    known_rhs: Array | float = 0
+    _rate_mass: LocalOperator | None
 
     def __init__(self, model: Model, forest: Forest, degrees: Array) -> None:
         tolerance, solves = max(model.tolerance, _LINEAR_TOLERANCE), max(model.solves, _SOLVES)
@@ -58,6 +67,7 @@ class NonlinearDiscretization(Discretization):
         self._symbols = {source for source in sources if isinstance(source, SOLUTION_SYMBOLS)}
         self._checks = [check for check in formulation.checks if check.kernel.reads_solution]
         self._tables: dict[Any, Table] = {}
+        self._constant: LocalOperator | None = None  # The part of `a` that is applied as matrices
         self.sampler.read_constants(formulation.kernels)
         self._options = Options(self.model.newton_tolerance).with_snes(self.model.settings.snes)
         inputs = [i for kernel in self._kernels for i in kernel.inputs]
@@ -69,6 +79,8 @@ class NonlinearDiscretization(Discretization):
 
     def _update_operator(self, stale: list[Any], assembler: Assembler) -> None:
         self._tables = {i: table for i, table in self._tables.items() if i.kernel not in stale}
+        if any(integral.kernel in stale for integral in self.formulation.constant):
+            self._constant = None
         self.sampler.read_constants(stale)
 
     @property
@@ -78,9 +90,14 @@ class NonlinearDiscretization(Discretization):
     def expect_more_solves(self) -> None:
         """Nothing to do, since each Jacobian keeps its cells' factors."""
 
-    def use_past(self, vector: Array) -> None:
-        """In time, set the known part of a stage, from which the time derivative is taken."""
-        self.sampler.past = vector
+    def table_of(self, integral: Integral) -> Table:
+        if integral.kernel.reads_solution or integral not in self._tables:
+            self._tables[integral] = self._assembler.table(integral)
+        return self._tables[integral]
+
+    def points_of(self, integral: Integral) -> Points:
+        """The points of an integral of the residual."""
+        return self._assembler.points(integral.domain, integral.kernel, integral.order)
 
     def evaluate_at(self, vector: Array) -> None:
         super().evaluate_at(vector)
@@ -90,8 +107,22 @@ class NonlinearDiscretization(Discretization):
 
     def data_values(self, time_dependent: set[Any], vector: Array) -> tuple[Array, ...]:
         self.evaluate_at(vector)
+        self.sampler.known = None
         moves = [i for i in self.formulation.residual if time_dependent & i.kernel.sources]
-        return self.rhs + self._assembler.assemble_vector(moves), self.boundary_values
+        rhs = self.rhs + self._assembler.assemble_vector(moves)
+        if any(time_dependent & i.kernel.sources for i in self.formulation.constant):
+            rhs = self._constant_part().residual(rhs, vector)
+        return rhs, self.boundary_values
+
+    def _constant_part(self) -> LocalOperator:
+        if self._constant is None:
+            self._constant = self._operator_of_constants(self.table_of)
+            self._constant.keep_matrices()
+        return self._constant
+
+    def _operator_of_constants(self, table_of: Callable[[Integral], Table]) -> LocalOperator:
+        tables = [table_of(integral) for integral in self.formulation.constant]
+        return LocalOperator(self.space, tables, self.formulation.constant_structure)
 
     @property
     def _assembler(self) -> Assembler:
@@ -102,22 +133,30 @@ class NonlinearDiscretization(Discretization):
         with self.clock.phase("condense"):
             self.evaluate_at(vector)
             self._check_assumptions(self._checks if checks else [], self._assembler)
-            return self.rhs + self._assembler.assemble_vector(self.formulation.residual)
+            rhs = self.rhs + self._assembler.assemble_vector(self.formulation.residual)
+            rhs += self.known_rhs
+            return self._constant_part().residual(rhs, vector) if self.formulation.constant else rhs
 
     def linearize(self, vector: Array, shift: float) -> None:
-        formulation, assembler = self.formulation, self._assembler
+        formulation = self.formulation
         with self.clock.phase("condense"):
             self.evaluate_at(vector)
             self._has_jacobian, self.operator = False, None  # type: ignore[assignment]
-            for integral in formulation.bilinear:
-                if integral.kernel.reads_solution or integral not in self._tables:
-                    self._tables[integral] = assembler.table(integral)
-            tables = [self._tables[integral] for integral in formulation.bilinear]
+            tables = [self.table_of(integral) for integral in formulation.bilinear]
             if shift:
                 mass = self._mass.tables[0]
                 tables.insert(0, replace(mass, values=shift * mass.values))
             self._set_operator(tables, None, has_extra_terms=bool(shift))
             self._has_jacobian = not shift
+            self._linearized_at, self._rate_mass = vector, None
+
+    def times_rate_mass(self, vector: Array) -> Array:
+        """The product with the part of the last Jacobian that the `Dt` give."""
+        if self._rate_mass is None:
+            self.evaluate_at(self._linearized_at)
+            tables = [self._assembler.table(integral) for integral in self.formulation.rate_mass]
+            self._rate_mass = LocalOperator(self.space, tables, Structure.none(self.space.layout))
+        return -self._rate_mass.residual(np.zeros(len(vector)), vector)
 
     def correction(self, residual: Array, vector: Array | None) -> Array:
         update = np.zeros(self.space.size)
@@ -137,8 +176,12 @@ class NonlinearDiscretization(Discretization):
         return np.array([space.mask(f.indices)[space.cells] * space.l2_weights for f in fields])
 
     def sizes(self, vector: Array) -> Array:
-        squares = self._weights @ np.clip(vector[self.space.cells], -_HUGE, _HUGE) ** 2
+        squares = self._weights @ np.minimum(np.abs(vector[self.space.cells]), _HUGE) ** 2
         return np.sqrt(all_reduce(self.space.comm, squares))
+
+    def work(self, first: Array, second: Array) -> float:
+        products = (first * second)[self.space.cells]
+        return self.space.total(products[self._weights.any(axis=0)])
 
     @cached_property
     def _mass(self) -> LocalOperator:
@@ -232,6 +275,25 @@ class NonlinearDiscretization(Discretization):
             self._has_jacobian = False
             raise _failure(newton, [f"Newton's method: {error}"]) from None
 
+    def balance(self, guess: Array, last: Array, is_lagged: bool, atol: float) -> tuple[Array, int]:
+        """`follow` for a rate with kinks. The residual becomes a small part of that at `last`."""
+        atol = max(atol, self._options.atol)
+        newton = self._newton(replace(self._options, atol=atol, max_iterations=_FEW_JACOBIANS))
+        residual = self.residual_at(last, checks=False)
+        part = np.clip(_IMBALANCE * atol / (self.sizes(last)[0] + TINY), self._options.rtol, 1e-4)
+        allowed = part * self.work(residual, residual) ** 0.5
+        with _quietly():
+            with suppress(DivergenceError):
+                guess = newton.descend(guess, is_lagged and self._has_jacobian)
+                residual = self.residual_at(guess, checks=False)
+                if self.work(residual, residual) <= allowed**2:
+                    return guess, newton.iterations
+            try:
+                return newton.balance(guess, allowed), newton.iterations
+            except DivergenceError as error:
+                self._has_jacobian = False
+                raise _failure(newton, [f"Newton's method: {error}"]) from None
+
     def approximation(self, vector: Array, iterations: int) -> Approximation:
         """Check the assumptions at a converged vector, and wrap it as an `Approximation`."""
         self.evaluate_at(vector)
@@ -287,7 +349,8 @@ class NonlinearDiscretization(Discretization):
         degrees = space.degrees if degrees is None else degrees
         sampler = Sampler(space.forest, degrees, formulation.regions, (space, split.vector))
         assembler = Assembler(space, sampler, self.model.quadrature)
-        return self._rhs_with(assembler) + assembler.assemble_vector(formulation.residual)
+        rhs = self._rhs_with(assembler) + assembler.assemble_vector(formulation.residual)
+        return self._operator_of_constants(assembler.table).residual(rhs, split.vector)
 
 
 @compiled_once

@@ -24,7 +24,7 @@ from .._compiler.symbols import (
 from . import friedrichs
 from . import stabilization as pointwise
 from .assumptions import Assumption, negative, not_positive
-from .conditions import Inflow, Neumann
+from .conditions import Dirichlet, Inflow, Neumann, Robin
 from .data import as_data, entries, fit, from_entries
 from .fields import Arguments
 from .friedrichs import Coefficients, Friedrichs, stacked
@@ -46,7 +46,27 @@ class OneFieldSystem(Friedrichs):
 
     upwind: Expr
 
+    def as_inflow(self, condition: Any) -> Any:
+        """A condition as an `Inflow`, if it can be stated as one. In acoustics, walls can."""
+        if self.label != "acoustics" or not isinstance(condition, Dirichlet | Neumann | Robin):
+            return condition
+        if condition.component is not None:
+            raise ValueError(
+                "In acoustics a Dirichlet condition sets the pressure, and has no component."
+            )
+        n, kind = list(ufl.FacetNormal(self.mesh)), type(condition).__name__
+        g = as_data(self.mesh, condition.value, f"the {kind} value", ())
+        sign, admittance, z = -1, 0, [0, *(-g * n_k for n_k in n)]
+        if isinstance(condition, Dirichlet):
+            sign, z = 1, [g] + [0] * len(n)
+        elif isinstance(condition, Robin):
+            admittance = as_data(self.mesh, condition.coefficient, "the Robin coefficient", ())
+        M = [[2 * admittance, *(sign * n_k for n_k in n)]]
+        M += [[-sign * n_k] + [0] * len(n) for n_k in n]
+        return Inflow(ufl.as_vector(z), M=ufl.as_matrix(M))
+
     def boundary_terms(self, condition: Any) -> BoundaryTerms:
+        condition = self.as_inflow(condition)
         if not isinstance(condition, Inflow):
             raise ValueError(
                 f"A one-field system takes only Inflow conditions, not {type(condition).__name__}, "
@@ -99,6 +119,7 @@ class OneFieldSystem(Friedrichs):
 
     def inflow_jump(self, condition: Any, z: Expr) -> Expr:
         """For error indicators, the squared norm of the part of z − g that Inflow(g) sets to 0."""
+        condition = self.as_inflow(condition)
         incoming = self._boundary_operator(condition) - self.coefficients.normal_A
         jump = incoming * (stacked([z]) - self.boundary_data(condition))
         size = frobenius(incoming)

@@ -12,7 +12,7 @@ from .._compiler.expansion import Expansion
 from .._compiler.integrals import Domain, Integral, compile_integral
 from .._compiler.kernel import Kernel, compile_values
 from .._compiler.layout import Layout
-from .._compiler.linearization import jacobian_of, residual_of
+from .._compiler.linearization import jacobian_of, mass_of, residual_of
 from .._compiler.symbols import Expr, SolutionField
 from .._condensation.structure import Structure
 from .._equations.assumptions import Assumption
@@ -50,6 +50,7 @@ class Formulation:
     """
 
     system: System
+    conditions: Sequence[Condition]
     regions: Regions
     a: list[Integral]
     L: list[Integral]
@@ -101,6 +102,7 @@ class Formulation:
         prescribed, natural = assigned.prescribed, assigned.natural
         return Formulation(
             system,
+            conditions,
             regions,
             bilinear,
             linear,
@@ -138,13 +140,23 @@ class Formulation:
         return [integral for integral in self.L if not integral.kernel.reads_solution]
 
     @cached_property
+    def constant(self) -> list[Integral]:
+        """The integrals of `a` whose coefficients are constant in each affine cell."""
+        return [i for i in self.a if not (i.kernel.reads_solution or i.kernel.varies)]
+
+    @cached_property
     def residual(self) -> list[Integral]:
-        """The integrals of L(u) − a(u) that `linear` lacks; none if the problem is linear."""
+        """The integrals of L(u) − a(u) that `linear` and `constant` lack; none if it is linear."""
         if not self.is_nonlinear:
             return []
-        parts = [(i, 2) for i in self.a + self.deferred]
+        parts = [(i, 2) for i in self.a + self.deferred if i not in self.constant]
         parts += [(i, 1) for i in self.L if i.kernel.reads_solution]
         return [i for part in parts for i in residual_of(*part, self.solution, self._expansion())]
+
+    @cached_property
+    def constant_structure(self) -> Structure:
+        """How the `constant` integrals couple the components."""
+        return Structure.of(self.layout, self.constant)
 
     @cached_property
     def bilinear(self) -> list[Integral]:
@@ -154,6 +166,11 @@ class Formulation:
             for integral in (i for i in form if i.kernel.reads_solution):
                 integrals += jacobian_of(integral, arity, self.solution, self._expansion())
         return integrals + self.a
+
+    @cached_property
+    def rate_mass(self) -> list[Integral]:
+        """In a stage of a time step, the part of the Jacobian that the `Dt` give."""
+        return [mass for i in self.residual for mass in mass_of(i, self._expansion())]
 
     def _expansion(self) -> Expansion:
         return Expansion(self.dim, self.layout)

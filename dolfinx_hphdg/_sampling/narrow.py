@@ -37,16 +37,18 @@ _TOUCHING = 8  # The level from which a piece at a graded vertex, edge or facet 
 _CORE = 0.03  # The core of a feature, which is resolved well, is above this part of its height.
 _CORE_LEVELS = 3  # The further halvings of the core, once the feature is witnessed
 _MAX_LEVELS = 32  # The most halvings of an item
+_POLE = 100  # The factor by which a pole is larger on a facet than just inside
 _INSET = 1e-10  # Points move this part of the way to the cell's centre, off any jump on a facet.
 
 
 def find_narrow(
-    sampler: Sampler, kernel: Kernel, points: Points, graded: Array | None
+    sampler: Sampler, kernel: Kernel, points: Points, graded: Array | None, is_operator: bool
 ) -> Division | None:
     """Pieces for the items in which `points` miss a feature; None if there are none. Collective.
 
     `graded` is a mask [cell][entity] of the vertices, edges and facets that the mesh is graded
-    toward. They need no search.
+    toward. They need no search. Nor does a pole of an operator's coefficient on a facet, such as
+    1 / r² on an axis: it may have no integral, and any rule then does.
     """
     bounds, comm = _bounds(sampler, kernel), sampler.forest.comm
     if len(bounds.steep) == 0 or points.shape.dim == 0:
@@ -58,6 +60,9 @@ def find_narrow(
         rows = np.arange(len(points.items))[chunk]
         frames = identity_frames(points.shape, len(rows))
         ends, sampled = search.ends(nodes, rows, frames), search.sample(nodes, rows, frames)[0]
+        if is_operator:
+            on_facets = search.ends(nodes, rows, frames, inset=0)
+            ends[(on_facets > _POLE * ends) & (ends > 0) & (ends > _POLE * sampled)] = np.inf
         finite = np.nan_to_num(ends, posinf=0, neginf=0)
         largest = np.maximum(largest, np.abs(finite).max(axis=(1, 2)))
         kept = _is_suspect(ends, sampled).any(axis=(0, 1))
@@ -174,10 +179,10 @@ class _Search:
         kept = is_narrow.any(axis=(0, 1))
         return [(rows[i[kept[i]]], f[kept[i]], s[kept[i]]) for i, f, s in done]
 
-    def ends(self, nodes: Array, rows: Array, frames: Array) -> Array:
+    def ends(self, nodes: Array, rows: Array, frames: Array, inset: float = _INSET) -> Array:
         """The interval bounds [node][end][piece]. Curved pieces are padded."""
         shape = self._points.shape
-        corners = self._x(rows, frames, shape.vertices)
+        corners = self._x(rows, frames, shape.vertices, inset)
         padding = np.zeros_like(corners[0])
         if self._points.geometry.degree > 1:
             flat = np.tensordot(shape.vertex_weights(self._samples), corners, 1)
@@ -241,11 +246,11 @@ class _Search:
         kept = places % n == (chance >> np.uint64(8)).astype(np.int64) % n
         return pieces[kept], n[kept]
 
-    def _x(self, rows: Array, frames: Array, X: Array) -> Array:
+    def _x(self, rows: Array, frames: Array, X: Array, inset: float = _INSET) -> Array:
         """The physical coordinates [point][piece][coordinate] of the reference points X."""
         points, geometry = self._points, self._points.geometry
         X = self._in_cells(rows, frames, X)
-        X += _INSET * (geometry.cell.vertices.mean(axis=0) - X)
+        X += inset * (geometry.cell.vertices.mean(axis=0) - X)
         return geometry.at(points.item_cells[rows], X).transpose(1, 0, 2)
 
 

@@ -5,6 +5,7 @@ A *computed field* is a solution on another refinement, whose cells may cut thes
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -18,6 +19,7 @@ from .._base.parallel import anywhere, collective, largest
 from .._compiler import symbols
 from .._compiler.expansion import CELL_SIZES, Input
 from .._compiler.kernel import Kernel, unpack
+from .._compiler.rates import Antiderivative, Known
 from .._mesh.forest import Forest
 from .._mesh.lineage import Lineage
 from .._mesh.overlay import Overlay
@@ -27,6 +29,7 @@ from .._reference.frames import apply_frames
 from .._reference.tables import point_counts
 from .._spaces.space import Space
 from . import pieces
+from .antiderivative import AntiderivativeTable
 from .functions import AncestorPolynomials, read_values
 from .pieces import Division
 from .sizes import cell_sizes, side_sizes
@@ -54,7 +57,8 @@ class Sampler:
         remembered: The result of `remember`, to use in place of the present values.
 
     Attributes:
-        past: The vector for the `SolutionField` symbols that have `is_past`.
+        known: In a stage of a time step, gives the known part of a kernel's values at points.
+            Without it, `Dt` is zero.
     """
 
     def __init__(
@@ -66,7 +70,7 @@ class Sampler:
         remembered: dict[Any, Any] | None = None,
     ) -> None:
         self.forest, self.degrees, self.regions, self.solution = forest, degrees, regions, solution
-        self.past = np.empty(0)
+        self.known: Callable[[Kernel, Points], Array] | None = None
         self._readers: dict[Any, Reader] = dict(remembered or {})
         self._complex: set[Any] = set()  # The constants and functions that were complex when read
         self._overlays: dict[symbols.ComputedData, tuple[Overlay, Array]] = {}
@@ -80,6 +84,23 @@ class Sampler:
                     values[source] = self._readers[source]
             values |= self.remember(kernel.operands.values())
         return values
+
+    def frozen(self, kernels: Iterable[Kernel], solution: tuple[Space, Array]) -> "Sampler":
+        """A copy that keeps the present data of some kernels, and reads this solution."""
+        for kernel in kernels:
+            self.prepare(kernel)
+        result = copy(self)
+        result._readers, result.solution, result.known = dict(self._readers), solution, None
+        return result
+
+    def inputs(self, kernel: Kernel, points: Points) -> list[Any]:
+        """A prepared kernel's inputs: each a number, or its values at the points."""
+        chunk = _Chunk(self, kernel, points, dict(points.map(*kernel.geometry)))
+        return [self._readers[wanted.source](chunk, wanted) for wanted in kernel.inputs]
+
+    def values(self, kernel: Kernel, points: Points) -> Array:
+        """A prepared kernel's values [point][column] at one chunk of points."""
+        return self._evaluate(kernel, points, {})
 
     def forget(self, kernel: Kernel, changed: set[Any]) -> None:
         """Have a kernel's next use read some sources again, and what is computed from them."""
@@ -203,6 +224,17 @@ class Sampler:
             if source == "per_side":  # Makes a mortar count once
                 return partial(_by_side, [np.where(forest.skeleton.on_boundary, 1, 0.5)])
             return partial(_geometry, source)
+        if isinstance(source, Known):
+            return _known
+        if isinstance(source, Antiderivative):
+            inner = kernel.operands[source]
+            constants = tuple(self.uniform(wanted) for wanted in inner.inputs)
+            if constants not in source.tables:
+                source.tables.clear()
+                source.tables[constants] = AntiderivativeTable(inner, constants)
+            return partial(
+                _integrated, source.tables[constants], inner.inputs[constants.index(None)]
+            )
         on_start = self._is_on_start(source, kernel.name)
         if isinstance(source, symbols.SOLUTION_SYMBOLS):
             return _from_solution
@@ -358,11 +390,21 @@ def _from_solution(chunk: _Chunk, wanted: Input) -> Array:
     if sampler.solution is None:
         raise ValueError(f"An Unknown cannot stand in {kernel.name}.")
     space, vector = sampler.solution
-    is_past = isinstance(source, symbols.SolutionField) and source.is_past
     jet = symbols.jet_of(source, space.layout, wanted.component, wanted.directions)
-    if (is_past, jet) not in known:
-        known[is_past, jet] = space.evaluate(sampler.past if is_past else vector, points, *jet)
-    return known[is_past, jet]
+    if jet not in known:
+        known[jet] = space.evaluate(vector, points, *jet)
+    return known[jet]
+
+
+def _known(chunk: _Chunk, wanted: Input) -> Array:
+    (sampler, kernel, points, known), source = chunk, wanted.source
+    if sampler.known is None:
+        return sampler._evaluate(kernel.operands[source], points, known)[:, 0]
+    return sampler.known(kernel.operands[source], points)[:, 0]
+
+
+def _integrated(table: AntiderivativeTable, u: Input, chunk: _Chunk, wanted: Input) -> Array:
+    return table(_from_solution(chunk, u))
 
 
 def _polynomial(polynomials: AncestorPolynomials, chunk: _Chunk, wanted: Input) -> Array:

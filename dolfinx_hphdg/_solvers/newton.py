@@ -19,7 +19,8 @@ _LEAST_DAMPING = 2e-3
 _LAGGED_ITERATIONS = 4  # The number of updates with a lagged Jacobian that cost less than a new one
 _PERTURBATION = 1e-9  # A relative change of the iterate that shows the size of an equation's terms
 _NOISE = 300 * EPSILON  # The round-off of a residual, relative to its terms
-_MAX_PSEUDO_STEPS = 150
+_MAX_PSEUDO_STEPS, _MAX_BALANCING, _BISECTIONS = 150, 100, 60
+_NO_WORK = 0.1  # The work on an update, over that at its start, at which a line search ends
 _AIMED, _ACCEPTED = 0.3, 0.8  # The contractions that a pseudo-time step aims for, and may have
 _RUNAWAY = 1e12  # The factor by which the pseudo-time step shrinks in a blow-up
 _FIXED_DAMPING = ("basic", "none")  # PETSc's names for no line search
@@ -40,6 +41,9 @@ class Equations(Protocol):
 
     def sizes(self, vector: Array) -> Array:
         """The norms of the nonlinear fields, u first."""
+
+    def work(self, first: Array, second: Array) -> float:
+        """The product of two vectors, over the entries of the nonlinear fields."""
 
     def inertia(self, vector: Array) -> Array:
         """The nonlinear fields' mass matrix times a vector."""
@@ -212,6 +216,46 @@ class Newton:
         return x, residual, False
 
     @_failure_as_divergence()
+    def balance(self, x: Array, allowed: float) -> Array:
+        """Solve from x, until the nonlinear fields' residual is within `allowed`, or round-off.
+
+        It is for monotone equations with kinks, such as those with a latent heat. A small update
+        then says little of the residual, and the right damping can be of any size. So each update
+        goes as far as the residual does work on it.
+        """
+        equations = self._equations
+        residual, previous = equations.residual_at(x, checks=False), np.inf
+        for _ in range(_MAX_BALANCING):
+            norm = equations.work(residual, residual) ** 0.5
+            update, scales = self._update(x, residual, shift=0)
+            size = self._size(update, scales)
+            self._record(residual, size)
+            is_round_off = (
+                np.all(equations.sizes(update) <= _NOISE * scales) and norm > previous / 2
+            )
+            if (norm <= allowed and size <= 1) or is_round_off:
+                return x + update
+            (x, residual), previous = self._to_no_work(x, residual, update), norm
+            if size <= 1 and equations.work(residual, residual) <= allowed**2:
+                return x
+        raise DivergenceError(f"It has not converged in {_MAX_BALANCING} iteration(s).")
+
+    def _to_no_work(self, x: Array, residual: Array, update: Array) -> tuple[Array, Array]:
+        """The iterate and residual at which an update does next to no work, or its end."""
+        equations, low, high, damping = self._equations, 0.0, 1.0, 1.0
+        first = equations.work(update, residual) or TINY
+        for _ in range(_BISECTIONS):
+            residual = equations.residual_at(x + damping * update, checks=False)
+            left = equations.work(update, residual) / first
+            if abs(left) < _NO_WORK or (damping == 1 and left > 0):
+                break
+            low, high = (damping, high) if left > 0 else (low, damping)
+            if high - low < EPSILON:
+                break
+            damping = (low + high) / 2
+        return x + damping * update, residual
+
+    @_failure_as_divergence()
     def pseudo_transient(self, x: Array) -> Array:
         """Solve by pseudo-time steps (J + shift M) Δ = r from x, until `descend` can take over.
 
@@ -259,7 +303,7 @@ class Newton:
         """The size of an update in units of the tolerance, for fields with the norms `scales`."""
         allowed = self._options.rtol * scales + TINY
         allowed[0] = max(allowed[0], self._options.atol)
-        return float(min(np.max(self._equations.sizes(update) / allowed), 1e100))
+        return float(min((self._equations.sizes(update) / allowed).max(), 1e100))
 
     def _round_off_floors(self, x: Array, residual: Array) -> Array:
         """The least scales at which the round-off of the residual is within the tolerance."""

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from .._base.arrays import Array
 from .._base.errors import SolverError, SolverWarning, TooLargeError, warn
+from .._base.parallel import largest
 from . import methods
 from .checked_ksp import LOOSEST, CheckedKSP, SingularError
 from .choice import Anisotropy, check_factors_fit, choose
@@ -21,6 +22,7 @@ Harmless = Callable[[Array], bool]  # Whether owned traces of size one leave the
 
 _DIRECT_ERROR = 1e-14
 _MORE_ROOM = 1000  # The percentage of fill that MUMPS allows for in a second try
+_UNDERFLOW = 1e-100  # A smaller right-hand side is scaled, or its round-off's square is lost.
 WORTH_A_WARNING = 1e-5  # The relative round-off error that an engineer's tolerance would notice
 
 
@@ -107,6 +109,9 @@ class TraceSolver:
         caller removes the round-off of nearly null vectors. An iteration may stop at `slack` times
         its tolerance.
         """
+        size = largest(self._matrix.space.comm, np.abs(rhs))
+        if 0 < size < _UNDERFLOW:  # As in the tail of a pulse. Residuals would have no digits.
+            return size * self.solve(rhs / size, transposed, is_harmless, slack)
         try:
             return self._solve(rhs, transposed and not self._matrix.symmetric, is_harmless, slack)
         except SingularError:

@@ -6,21 +6,21 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from .._base.arrays import EPSILON, TINY, Array
 from .._base.parallel import all_reduce
-from .._compiler.intervals import Bounds
-from .._compiler.kernel import Kernel
-from .._compiler.symbols import with_imaginary
+from .._compiler.integrals import Domain
+from .._compiler.symbols import PythonFunction
+from .pulses import BoundedData
 from .stepper import margin
+from .transient import Transient
 
 _SAMPLES = 256  # The samples of the data in the whole time span
 _NOISE = 1e3 * EPSILON  # The round-off in the data, relative to their size
 _SMOOTH = 0.1  # A fourth difference of smooth data falls to 1/16 with half the spacing.
 _FOURTH = (1, -4, 6, -4, 1)  # The weights of a fourth difference
 _SMALL, _MANY = 0.2, 3  # So many jumps of less than this part of the variation are only roughness.
-_PARTS, _MOST_PARTS = 16, 4096  # The parts of an interval that may hide a pulse, and of all such
+_STAGES = 4  # A step samples the data about so many times.
 
 DataAt = Callable[[float], Sequence[Array]]  # Gives the values of the data at a time
 
@@ -31,38 +31,49 @@ class Breakpoints:
     Attributes:
         is_rough: Whether the data have too many small jumps to stop at each, as a source has whose
             edge moves across the quadrature points.
+        longest_dt: Nothing bounds a callable, so once one has changed, steps must sample it as
+            densely as this search does.
     """
 
-    def __init__(
-        self, comm: MPI.Intracomm, kernels: Iterable[Kernel], time: Any, span: float
-    ) -> None:
-        self._comm, self._time, self._span = comm, time, span
-        self._kernels = [kernel for kernel in kernels if time in kernel.sources]
-        self.is_rough = False
+    def __init__(self, transient: Transient, times: list[float]) -> None:
+        self._transient, self._times, self._span = transient, times, times[-1] - times[0]
+        self._comm = transient.steady.regions.start.comm
+        self._has_callables = any(isinstance(s, PythonFunction) for s in transient.time_dependent)
+        self.is_rough, self.longest_dt = False, np.inf
+        self._pulse: float | None = None  # A time in the last pulse that was found
         self.read_constants()
 
     def read_constants(self) -> None:
-        """Find the steep parts of UFL data that depend on nothing but the time."""
-        self._bounds = []
-        for kernel in self._kernels:
-            linear = {}
-            inputs = zip(kernel.variables, kernel.inputs, strict=True)
-            for variable, (source, component, _) in inputs:
-                if source is self._time:
-                    linear[variable] = np.array([0.0, 1.0])
-                elif isinstance(source, fem.Constant):
-                    value = with_imaginary(np.ravel(source.value), True, kernel.name)[component]
-                    linear[variable] = np.array([value, 0.0])
-            bounds = Bounds(kernel.outputs, linear, 1)
-            if len(bounds.steep):
-                self._bounds.append(bounds)
+        """Find the steep parts of the UFL data that depend on the time."""
+        formulation, time = self._transient.model.formulation, self._transient.time
+        parts: list[Any] = [*formulation.a, *formulation.L, *formulation.prescribed]
+        kernels = [(part.domain, part.kernel) for part in parts]
+        kernels += [(Domain(on_sides=False), source.weights) for source in formulation.sources]
+        bounded = (
+            BoundedData(formulation.regions.start, domain, kernel, time, self._times)
+            for domain, kernel in kernels
+            if time in kernel.sources
+        )
+        self._bounded = [data for data in bounded if len(data.steep)]
+
+    def first_pulse(self, start: float, end: float, count: int, is_fresh: bool) -> float | None:
+        """A time in the first pulse of UFL data that so many equal steps would not sample."""
+        times = np.linspace(start, end, count + 1)
+        pulses = [data.first_pulse(times, is_fresh) for data in self._bounded]
+        least = 1000 * margin(start, end)
+        first = min(
+            (t for t in pulses if t is not None and start + least < t < end - least), default=None
+        )
+        self._pulse = self._pulse if first is None else first
+        return first
 
     def first(self, data_at: DataAt, start: float, end: float) -> float | None:
         """The first breakpoint between two times, if there is one. A step must end there."""
         gap, near = margin(start, end), 1e-9 * (end - start)
         stop, begin, small_jumps = end, start + gap, 0
-        while (pulse := self._first_pulse(start, stop)) is not None:
-            stop = pulse
+        for data in self._bounded:
+            switch = data.first_switch(start + 16 * gap, stop - 16 * gap)
+            stop = stop if switch is None else switch
         while not self.is_rough:
             last = stop - gap
             if last - begin < 64 * gap or not (roughest := self._roughest(data_at, begin, last)):
@@ -90,8 +101,10 @@ class Breakpoints:
         """
 
         def sample(time: float) -> list[Array]:
-            steep = [v for b in self._bounds for v in b.at(b.steep, np.array([[time]]))]
-            return [*data_at(time), *np.nan_to_num(steep)]
+            return [
+                *data_at(time),
+                *(value for data in self._bounded for value in data.values(time)),
+            ]
 
         def sizes(groups: Iterable[Array]) -> Array:
             return all_reduce(self._comm, [np.abs(g).max(initial=0) for g in groups], MPI.MAX)
@@ -103,11 +116,17 @@ class Breakpoints:
         samples = [sample(time) for time in times]
         groups = list(zip(*samples, strict=True))
         variation = sizes(np.array([np.abs(a - g[0]).max(initial=0) for a in g]) for g in groups)
-        noise = _NOISE * (sizes(samples[0]) + variation)
+        # The flank of a pulse has the round-off of its peak, and a slope has that of the time.
+        size = sizes(samples[0]) + (0 if self._pulse is None else sizes(sample(self._pulse)))
+        noise = _NOISE * (size + variation) + 64 * margin(start, end) / (end - start) * variation
+        if self._has_callables and np.any(variation > noise):
+            self.longest_dt = _STAGES * self._span / _SAMPLES
         rough, falls = np.inf, 0
         while falls < 2:
             windows = np.array([roughness(samples[k : k + 5]) for k in range(len(times) - 4)])
-            windows = np.max(np.maximum(windows - noise, 0) / (variation + TINY), axis=1)
+            windows = np.max(
+                np.maximum(windows - noise, 0) / (variation + noise + TINY**0.5), axis=1
+            )
             k, before, rough = int(windows.argmax()), rough, windows.max()
             if rough == 0 and (before == np.inf or times[-1] - times[0] > 1e-6 * (end - start)):
                 return None
@@ -119,25 +138,3 @@ class Breakpoints:
                 times.insert(k, (times[k - 1] + times[k]) / 2)
                 samples.insert(k, sample(times[k]))
         return None
-
-    def _first_pulse(self, start: float, end: float) -> float | None:
-        """A time in the first pulse that falls between the samples, found by interval bounds."""
-        pulses = []
-        for bounds in self._bounds:
-            grid = self._grid(start, end)
-            seen = bounds.at(bounds.steep, grid[:, None])
-            low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
-            room = high - low + 1e-6 * np.maximum(high, -low) + TINY
-            low, high, ends = low - room, high + room, np.array([grid[:-1], grid[1:]])
-            while 0 < ends.shape[1] <= _MOST_PARTS and np.ptp(ends[:, 0]) > margin(start, end):
-                over = bounds.over(bounds.steep, ends[:, :, None], np.zeros((1, 1)))
-                ends = ends[:, np.any((over[:, 0] < low) | (over[:, 1] > high), axis=0)]
-                grid = np.linspace(ends[0], ends[1], _PARTS + 1).T
-                values = bounds.at(bounds.steep, grid.reshape(-1, 1))
-                excess = np.maximum(low - values, values - high)
-                is_seen = (excess > 0) & (excess >= excess.max(axis=1, initial=0)[:, None] / 2)
-                if is_seen.any():
-                    pulses.append(grid.ravel()[is_seen.any(axis=0)].min())
-                    break
-                ends = np.array([grid[:, :-1].ravel(), grid[:, 1:].ravel()])
-        return float(min(pulses)) if pulses else None

@@ -9,6 +9,7 @@ from .._base.arrays import TINY
 # The parts for the steps, for the mesh, and for what coarsening loses. Their squares sum to one.
 TIME, SPACE, COARSENING = 0.6, 0.75, 0.25
 _AT_ONCE = 0.4  # The part to spend from the start. The rest comes evenly, for errors that add up.
+_ALWAYS = 1e-5  # What any slab may add, however short it is beside the time span
 _WHEN_MISSED = 0.05  # What any slab may add once the tolerance is missed, as before a blow-up
 
 
@@ -32,7 +33,7 @@ class Budget:
     def least_part(self, progress: float) -> float:
         """What a slab may add in any case."""
         even = self.share * (1 - _AT_ONCE) * (progress - self.progress)
-        return max(even, _WHEN_MISSED if self.carried > 1 else 0)
+        return max(even, _WHEN_MISSED if self.carried > 1 else _ALWAYS)
 
     def needed_factor(self, error: float, progress: float) -> float:
         """The factor on what a slab added to the error that would just have met the limit."""

@@ -125,11 +125,15 @@ def fast_mode_errors(stepper: Stepper, fast_part: Array, length: float) -> tuple
 
     All steps that are too long damp such an oscillation alike, so no comparison shows the loss.
     """
-    damped, rate = stepper.damped(fast_part)
-    left = stepper.norm(damped)
-    if stepper.norm(fast_part - damped) > _UNRESOLVED * left:
-        return left, stepper.norm(fast_part) * float(np.exp(-rate * length))
-    return left, 0.0
+    error = lost = 0.0
+    for part in (fast_part, stepper.swing(fast_part)):
+        if part is not None:
+            damped, rate = stepper.damped(part)
+            left = stepper.norm(damped)
+            error += left
+            if stepper.norm(part - damped) > _UNRESOLVED * left:
+                lost += stepper.norm(part) * float(np.exp(-rate * length))
+    return error, lost
 
 
 def space_error(trial: Trial, fine: Stepper, enriched: TimeState) -> tuple[Array, ErrorIndicators]:

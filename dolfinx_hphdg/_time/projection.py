@@ -1,6 +1,6 @@
-"""L2 projections weighted by the capacity, so that they keep ∫ capacity · u in each cell.
+"""L2 projections of states, weighted so that they keep ∫ capacity · u in each cell.
 
-A capacity that depends on u has no such integral, and counts as one.
+With inertia they keep ∫ inertia · ∂u/∂t. A capacity that depends on u counts as one.
 """
 
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx.mesh import Mesh
 
 from .._base.arrays import Array
 from .._compiler.integrals import Domain, Integral, compile_integral
@@ -45,39 +46,65 @@ def _real_form(matrix: Expr) -> Expr:
     return ufl.as_matrix([[b[i, j] for b in row for j in axis] for row in blocks for i in axis])
 
 
+def _real_entries(mesh: Mesh, field: Field, data: Any, name: str) -> list[Expr]:
+    """Data for a field, as a real scalar for each of its components."""
+    values = entries(as_data(mesh, data, name, field.shape))
+    if any(map(unknowns_in, values)):
+        raise ValueError(f"An Unknown cannot stand in {name}.")
+    values = [values[k] for k in np.unique(field.components, return_index=True)[1]]
+    if field.is_complex:
+        return [part(value) for part in (ufl.real, ufl.imag) for value in values]
+    return values
+
+
+def _weight(mesh: Mesh, field: Field, capacity: Expr) -> Expr:
+    """The capacity as a real matrix over a field's components that is positive everywhere."""
+    count = len(field.real_indices)
+    capacity = as_data(
+        mesh, 1 if unknowns_in(capacity) else capacity, "the capacity", (count, count)
+    )
+    sizes = [DomainMaximum(mesh, modulus(capacity[k, k])) for k in range(count)]
+    floors = [ufl.conditional(ufl.gt(ufl.real(s), 0), _LEAST * s, 1) for s in sizes]
+    rows = [[floor if i == j else 0 for i in range(count)] for j, floor in enumerate(floors)]
+    weight = capacity + ufl.as_matrix(rows)
+    return _real_form(weight) if field.is_complex else weight
+
+
 class Projection:
-    """Projects the initial data, or u of all runs, onto a forest. All is collective.
+    """Projects the initial data, or the states of all runs, onto a forest. All is collective.
 
     Fields are [cell][component][mode], one run after another. Each run has the given degrees plus
     its entry of `raised`, and all are padded to the same number of modes.
     """
 
-    def __init__(self, transient: Transient, initial: Any, raised: Sequence[int]) -> None:
-        self._transient, self._raised = transient, raised
-        mesh, field, name = transient.steady.system.mesh, transient.field, "the initial value"
-        values = entries(as_data(mesh, initial, name, field.shape))
-        values = [values[k] for k in np.unique(field.components, return_index=True)[1]]
-        count, self._mesh = len(values), mesh
-        capacity = 1 if unknowns_in(transient.capacity) else transient.capacity
-        capacity = as_data(mesh, capacity, "the capacity", (count, count))
-        sizes = [DomainMaximum(mesh, modulus(capacity[k, k])) for k in range(count)]
-        floors = [ufl.conditional(ufl.gt(ufl.real(s), 0), _LEAST * s, 1) for s in sizes]
-        rows = [[floor if i == j else 0 for i in range(count)] for j, floor in enumerate(floors)]
-        self._weight = capacity + ufl.as_matrix(rows)
-        if field.is_complex:
-            values, count = [part(v) for part in (ufl.real, ufl.imag) for v in values], 2 * count
-            self._weight = _real_form(self._weight)
+    def __init__(self, transient: Transient, initial: Sequence[Any], raised: Sequence[int]) -> None:
+        """`initial` has data for each of the transient's `parts`."""
+        self._transient, self._raised, name = transient, raised, "the initial value"
+        self._mesh = mesh = transient.steady.system.mesh
+        count, dim = transient.layout.num_components, mesh.topology.dim
+        state, weight = SolutionField(mesh, np.arange(count)), np.eye(count, dtype=int).tolist()
+        values, self._errors = [], []
+        fields = [*transient.fields, transient.field]
+        for field, part, data in zip(fields, transient.parts, initial, strict=False):
+            own = _real_entries(mesh, field, data, name)
+            error = ufl.as_vector([state[k] - value for k, value in zip(part, own, strict=True)])
+            self._errors.append(
+                compile_values(dim, [ufl.inner(error, error)], name, transient.layout)
+            )
+            values += own
+            if field is transient.field:
+                block = _weight(mesh, field, transient.weight)
+                for i, j in np.ndindex(block.ufl_shape):
+                    weight[part[i]][part[j]] = block[i, j]
+        self._weight = ufl.as_matrix(weight)
         self._masses = self._compile(ufl.TrialFunction(self._arguments(count)), 2, "the capacity")
         self._initial = self._compile(ufl.as_vector(values), 1, name)
-        error = SolutionField(mesh, np.arange(count)) - ufl.as_vector(values)
-        dim = mesh.topology.dim
-        self._error = compile_values(dim, [ufl.inner(error, error)], name, transient.layout)
         self._symbol: ComputedData | None = None
 
     @property
     def sources(self) -> set[Any]:
         """The `Constant`s, `Function`s and callables that the initial data read."""
-        return self._error.sources
+        return set().union(*(kernel.sources for kernel in self._errors))
 
     def of_initial(self, forest: Forest, degrees: Array, dense: bool) -> Array:
         """The projection of the initial data for each run, perhaps by `dense` quadrature."""
@@ -86,11 +113,12 @@ class Projection:
         return self._solve(np.tile(moments, (1, len(self._raised), 1)), forest, degrees)
 
     def initial_errors(self, space: Space, u: Array, dense: bool) -> Array:
-        """The squared error of the initial u in each cell."""
+        """The squared errors of the initial state, as [part][cell]."""
         regions = self._transient.steady.regions
         sampler = Sampler(space.forest, space.degrees, regions, (space, u))
         quadrature = Quadrature(dense=dense, extra=_ERROR_ORDER, off_edges=True)
-        return Assembler(space, sampler, quadrature).integrals(_CELLS, self._error)
+        assembler = Assembler(space, sampler, quadrature)
+        return np.array([assembler.integrals(_CELLS, kernel) for kernel in self._errors])
 
     def of_fields(self, fields: Piecewise, forest: Forest, degrees: Array) -> Array:
         """The projection of fields from any forest over the same starting mesh."""
@@ -107,7 +135,7 @@ class Projection:
         return ufl.FunctionSpace(self._mesh.ufl_domain(), element)
 
     def _layout(self, count: int) -> Layout:
-        field = Field("u", Kind.OTHER, np.arange(count), self._transient.field.offset)
+        field = Field("u", Kind.OTHER, np.arange(count), self._transient.layout.fields[0].offset)
         return self._transient.layout.with_fields([field])
 
     def _compile(self, value: Expr, arity: int, name: str) -> list[Integral]:

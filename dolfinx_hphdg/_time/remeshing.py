@@ -1,13 +1,13 @@
 """Makes the first time level, and takes later ones to a finer or a coarser mesh."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._adaptivity.error_indicators import ErrorIndicators
 from .._adaptivity.error_norm import ErrorNorm, stacked
 from .._adaptivity.history import RefinementHistory
-from .._adaptivity.limits import Estimate
+from .._adaptivity.limits import Estimate, Tolerance
 from .._adaptivity.modal_decay import ModalDecay
 from .._adaptivity.refiner import NextMesh, Refiner
 from .._base.arrays import EPSILON, TINY, Array
@@ -16,16 +16,17 @@ from .._mesh.forest import Forest
 from .._sampling.sizes import without_overhangs
 from .._solution.approximation import Approximation
 from .._solvers.split_vector import SplitVector
+from .._spaces.piecewise import Piecewise
 from .._spaces.space import Space
 from .._spaces.transfer import to_children
 from .coarsening import coarser_mesh
-from .estimates import FieldSquares
 from .projection import Projection
 from .request import Request
 from .time_level import ENRICHED, MAIN, TimeLevel
 from .transient import Transient
 
 _RATE_DOFS = 10_000  # The unknowns from which the initial data show how their error falls
+_SWING = 0.125  # The part of the time span for which an error in the initial ∂u/∂t moves u
 _SLOW, _ENOUGH = 1.0, 3  # Below this rate in the unknowns, so many times the aim will do.
 
 
@@ -50,14 +51,12 @@ class Remeshing:
             level = TimeLevel.of(transient, request.times[0], history, degrees, fields)
             if not request.limits.has_tolerance:
                 return level, np.nan, np.nan
-            space, u = level.spaces[ENRICHED], level.states[ENRICHED].u
-            squares = FieldSquares(space, [name])
-            enriched_errors = self.projection.initial_errors(space, u, dense)
-            errors = enriched_errors + squares(u, top_degrees=1)[0]
-            sums = [errors.sum(), enriched_errors.sum(), squares(u).sum()]
-            error, enriched_error, size = np.sqrt(all_reduce(forest.comm, sums)).tolist()
-            wanted, finer = request.limits.tolerances[name], None
-            tolerance = max(wanted.for_size(size), TINY)
+            errors, enriched_error, tolerance, size = self._initial_errors(level, dense)
+            error, wanted = (
+                np.sqrt(all_reduce(forest.comm, errors.sum())),
+                request.limits.tolerances[name],
+            )
+            finer = None
             aim = max(part * tolerance, 100 * EPSILON * size)
             if request.adapts and error > aim:
                 norm = ErrorNorm({name: wanted}, np.array([size]), np.zeros(1))
@@ -72,6 +71,38 @@ class Remeshing:
                 return level, error / tolerance, enriched_error / tolerance
             else:
                 dense = True
+
+    def _initial_errors(self, level: TimeLevel, dense: bool) -> tuple[Array, float, float, float]:
+        """The main run's squared errors by cell, the enriched run's error, the tolerance and |u|.
+
+        The errors of the other parts of the state are scaled to u's tolerance.
+        """
+        transient, request, space = self.transient, self.request, level.spaces[ENRICHED]
+        enriched = self.projection.initial_errors(space, level.states[ENRICHED].u, dense)
+        state = level.piecewise(ENRICHED)
+        squares = state.coefficients**2 * level.forest.mean_jacobians[:, None, None]
+        mode_degrees = level.forest.cell.mode_degrees(space.top_degree)[: squares.shape[2]]
+        is_top = (mode_degrees == state.degrees[:, None])[:, None]
+        tops = np.array(
+            [np.sum(squares[:, part] * is_top, axis=(1, 2)) for part in transient.parts]
+        )
+        sizes = np.sqrt(
+            all_reduce(space.comm, [squares[:, part].sum() for part in transient.parts])
+        )
+        wanted = [request.limits.tolerances[field.name] for field in transient.fields]
+        if transient.by_inertia:  # An error in ∂u/∂t acts on u for a part of the time span.
+            wanted.append(
+                Tolerance((wanted[0].atol or 0) / (_SWING * request.span), wanted[0].rtol)
+            )
+        tolerances = np.array([w.for_size(size) for w, size in zip(wanted, sizes, strict=True)])
+        size, tolerance = sizes[0], tolerances[0]
+        if not tolerance:  # u is zero at first, so only the other parts can give a scale.
+            size, tolerance = sizes[tolerances.argmax()], max(tolerances.max(), TINY)
+        weights = (
+            np.where(tolerances > 0, tolerance / np.where(tolerances > 0, tolerances, 1), 1) ** 2
+        )
+        enriched_error = np.sqrt(all_reduce(space.comm, weights @ enriched.sum(axis=1)))
+        return weights @ (enriched + tops), float(enriched_error), float(tolerance), float(size)
 
     def finer(self, level: TimeLevel, errors: ErrorIndicators, aim: float) -> TimeLevel | str:
         """The time level, unchanged, on a mesh for the error `aim`; or why there is none."""
@@ -99,6 +130,8 @@ class Remeshing:
             modes.singular_entities.any(axis=1),
             stacked(stage, weights, np.maximum),
         )
+        if transient.by_inertia:
+            field = self._with_velocity(field, level, norm)
         mesh = coarser_mesh(field, level.degrees, is_singular, allowed, gain)
         if mesh is None:
             return None
@@ -108,6 +141,16 @@ class Remeshing:
         fields = self.projection.of_fields(level.piecewise(), forest, degrees)
         history = RefinementHistory.unknown(forest)
         return TimeLevel.of(transient, level.time, history, degrees, fields), lost**0.5
+
+    def _with_velocity(self, field: Piecewise, level: TimeLevel, norm: ErrorNorm) -> Piecewise:
+        """A field with more components: ∂u/∂t, times the time in which that changes u."""
+        forest, modes = level.forest, field.coefficients.shape[2]
+        velocity = level.piecewise(ENRICHED).widened(modes)[:, self.transient.parts[-1]]
+        squares = np.einsum("cem,cem,c->", velocity, velocity, forest.mean_jacobians)
+        period = 3 * norm.sizes[0] / (np.sqrt(all_reduce(forest.comm, squares)) + TINY)
+        parts = [field.coefficients, min(period, self.request.span) * velocity]
+        coefficients = np.concatenate(parts, axis=1)
+        return replace(field, shape=coefficients.shape[1:2], coefficients=coefficients)
 
     def _plan(self, indicators: ErrorIndicators, aim: float) -> NextMesh | str:
         error = float(np.sqrt(indicators.approximation.space.total(indicators.shares)))

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import EPSILON, TINY, Array
+from .._base.arrays import EPSILON, TINY, Array, ranges
 from .._base.parallel import all_reduce, largest
 from .._condensation.assembler import Quadrature
 from .._discretization.discretize import discretize
+from .._discretization.nonlinear import NonlinearDiscretization
 from .._mesh.forest import Forest
 from .._solution.approximation import Approximation
 from .._solvers.split_vector import SplitVector
 from .._spaces.space import Space
+from .past import Combination, Past
+from .peaks import first_skipping_step
 from .schemes import CONTINUING, DIAGONAL, STARTING
 from .stages import NonlinearStages, Stages
 from .transient import Transient
@@ -21,6 +24,8 @@ from .transient import Transient
 _SAME_STEP = 1e-11  # Steps that differ by less are one, apart from the round-off of the times.
 _JUMP = 1e-9  # A relative change of the data that a few round-offs of the time cannot explain
 _INSTANT = 1e-8  # A part of a step that leaves u alone, while σ and the trace adjust to it
+_MOMENT = 1e-5  # A part of a step that is long enough for a difference quotient
+_FOR_PRESSURE = 1e-3  # The same for a pressure, which is a rate's constraint force
 
 
 def margin(start: float, end: float) -> float:
@@ -30,10 +35,12 @@ def margin(start: float, end: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class TimeState:
-    """u at one time, as a vector of the space of u alone.
+    """A run at one time.
 
     Attributes:
-        rate, data: ∂u/∂t and the data's values behind it, if a step on this space ended here.
+        u: The state, in the `Transient.layout`. As a rule that is u alone.
+        rate, data: Its rate and the data's values behind it, if a step on this space ended here.
+        past: What `Dt` needs of that step.
         stage: That step's last stage, if it was asked for.
         fast_part: What changed too fast for that step: its stages under `Scheme.stiff_filter`.
     """
@@ -43,6 +50,7 @@ class TimeState:
     data: tuple[Array, ...] = ()
     stage: Approximation | None = None
     fast_part: Array = field(default_factory=lambda: np.empty(0))
+    past: Past | None = None
 
 
 class Stepper:
@@ -69,17 +77,16 @@ class Stepper:
         self._set_constants(time)
         self.discretization = discretize(model, forest, degrees)
         self.space = self.discretization.space
-        self._u_space = Space.of(forest, degrees, transient.layout)
+        self.states = Space.of(forest, degrees, transient.layout)
         kind = NonlinearStages if model.formulation.is_nonlinear else Stages
-        self._stages = kind(transient, self.discretization, self._u_space)
-        self._rows = self._stages.rows
+        self._stages = kind(transient, self.discretization, self.states)
 
     def sum_of_squares(self, u: Array) -> float:
-        """This rank's part of the squared L2 norm of u, with each cell's mean determinant."""
-        return (self._u_space.l2_weights * u**2).sum()
+        """This rank's part of the squared L2 norm of a state's u, with mean determinants."""
+        return (self.states.l2_weights * u**2)[self._stages.u].sum()
 
     def norm(self, u: Array) -> float:
-        """The L2 norm of u."""
+        """The L2 norm of a state's u."""
         return float(np.sqrt(all_reduce(self.space.comm, self.sum_of_squares(u))))
 
     def update_data(self, time: float, changed: set[Any] | None = None) -> None:
@@ -141,26 +148,101 @@ class Stepper:
             yield state
 
     def with_all_fields(self, u: Array, time: float) -> Approximation:
-        """A given u with the σ and the trace that belong to it."""
-        dt = self._dt
-        # An instant would take a huge pressure, to remove what little u violates a constraint by.
-        is_constrained = self._transient.steady.system.is_constrained
-        self._set_dt(dt if is_constrained else _INSTANT * dt, time)
-        self.begin(TimeState(u), time)
-        stage = self._stages.solve(u, time)
-        vector = stage.vector.copy()
-        vector[self._rows] = u
+        """A given state with the σ, the pressure and the trace that belong to it."""
+        dt, moved = self._dt, u
+        if self.space.layout.has_pressure:
+            # One stage removes what little u violates its constraint by, with a huge pressure.
+            length = _FOR_PRESSURE * dt
+            moved, stage = self._stage_from(u, time, 0, length)
+            if self._stages.velocity is not None:
+                moved[self._stages.velocity] = u[self._stages.velocity]
+                moved, stage = self._stage_from(moved, time, DIAGONAL * length, length)
+                time += DIAGONAL * length
+            stage = self._stage_from(moved, time, DIAGONAL * length, length)[1]
+        else:  # In an instant, corrections could not make a solid incompressible.
+            is_constrained = self.discretization.is_incompressible
+            stage = self._stage_from(u, time, 0, dt if is_constrained else _INSTANT * dt)[1]
         self._set_dt(dt, time)
-        return replace(stage, split=SplitVector(vector))
+        return replace(stage, split=SplitVector(self._stages.with_state(u, stage.vector)))
+
+    def velocity(self, u: Array, time: float) -> Approximation:
+        """The rate of change of all fields, at a state that has ∂u/∂t."""
+        moment, velocity = _MOMENT * self._dt, np.zeros(len(u))
+        velocity[self._stages.u] = u[self._stages.velocity]
+        before = self.with_all_fields(u - moment * velocity, time - moment)
+        now = self.with_all_fields(u, time)
+        vector = self._stages.with_state(velocity, (now.vector - before.vector) / moment)
+        return replace(now, split=SplitVector(vector))
+
+    def continued(self, state: TimeState, time: float) -> TimeState:
+        """The state with its rate, if it is smooth enough to have come from steps on these data."""
+        dt, rates = self._dt, []
+        for length in (_MOMENT * dt, dt):
+            moved, stage = self._stage_from(state.u, time, DIAGONAL * length, length)
+            rates.append((moved - state.u) / (DIAGONAL * length))
+        if self.norm(rates[0] - rates[1]) > self.norm(rates[1]):
+            return state
+        return replace(state, rate=rates[0], data=self.data_at(time + margin(time, time + dt)))
+
+    def _stage_from(
+        self, u: Array, time: float, later: float, dt: float
+    ) -> tuple[Array, Approximation]:
+        """One stage from a state, with `later` data. Returns the new state, and all fields."""
+        self._set_dt(dt, time)
+        self.begin(TimeState(u), time)
+        past = self._stages.latest()
+        self.update_data(time + later)
+        stage = self._stages.solve(u, past, time + later)
+        return self._stages.state_of(stage.vector, u), stage
+
+    def first_skipping_step(self, first: TimeState, time: float, later: list[Array]) -> int | None:
+        """The first step from a state to the `later` vectors that passes over a peak in u."""
+        assert isinstance(self.discretization, NonlinearDiscretization)
+        self.begin(first, time)
+        return first_skipping_step(self.discretization, [self._stages.vector, *later])
+
+    def linearize(self, state: TimeState, time: float, dt: float) -> None:
+        """Make the operator that of steps of this length, at the state after a step."""
+        assert state.stage is not None
+        self._set_dt(dt, time)
+        self.begin(state, time)
+        self._stages.linearize(state.stage.vector)
+
+    def without_data(self, u: Array) -> Array:
+        """A state at rest after one stage of the linearised equations, without any data."""
+        discretization, rhs = self.discretization, self._stages.resistance(u)
+        vector = discretization.operator.solve(rhs, np.zeros(len(rhs)), discretization.clock).vector
+        return self._stages.state_of(vector)
+
+    def energy_weights(self) -> Array:
+        """Weights for the squares of a state that follow its capacity, and so make units alike."""
+        states, weights = self.states, np.zeros(self.states.size)
+        if states.layout.num_components == 1:
+            return states.l2_weights
+        for component in range(self._transient.parts[len(self._transient.fields) - 1].stop):
+            (starts, counts), means = states.extents(component), np.zeros(states.size)
+            means[starts] = 1
+            masses = self._stages.state_of(self._stages.resistance(means))[starts]
+            weights[ranges(starts, counts)] = np.repeat(np.abs(masses), counts)
+        return weights
 
     def damped(self, u: Array) -> tuple[Array, float]:
-        """u after one stage without any data, and the rate at which the equation damps that."""
-        discretization, (rhs, zero) = self.discretization, np.zeros((2, self.space.size))
-        rhs[self._rows] = self._stages.inertia(u)
-        after = discretization.operator.solve(rhs, zero, discretization.clock).vector[self._rows]
-        weighted = self._stages.inertia(after)
+        """A state after one stage without any data, and the rate at which the equation damps it."""
+        after = self.without_data(u)
+        if self._stages.velocity is not None:
+            return after, 0.0  # The stage slows an oscillation, but the equation keeps it up.
+        weighted = self._stages.state_of(self._stages.resistance(after))
         lost, left = all_reduce(self.space.comm, [weighted @ (u - after), weighted @ after])
-        return after, max(lost, 0) / (left + TINY) / (DIAGONAL * self._dt)
+        return after, max(lost / (left or TINY), 0) / (DIAGONAL * self._dt)
+
+    def swing(self, u: Array) -> Array | None:
+        """The displacement that a state's ∂u/∂t would swing out to; None without inertia."""
+        if self._stages.velocity is None:
+            return None
+        swing = np.zeros(len(u))
+        swing[self._stages.u] = DIAGONAL * self._dt * u[self._stages.velocity]
+        # A stage divides a mode of the frequency ω by 1 + (ω / shift)².
+        return swing * np.sqrt(self.norm(self.without_data(swing)) / (self.norm(swing) + TINY))
 
     def _set_constants(self, time: float) -> None:
         self._transient.set_time(time)
@@ -168,7 +250,7 @@ class Stepper:
 
     def _set_dt(self, dt: float, time: float, noise: float = 0) -> None:
         if abs(dt - self._dt) > max(_SAME_STEP * dt, noise):
-            self._dt = dt
+            self._dt, self._stages.shift = dt, 1 / (DIAGONAL * dt)
             self.update_data(time, {self._transient.shift})
 
     def _step(self, state: TimeState, start: float, end: float, keep_stage: bool) -> TimeState:
@@ -177,15 +259,29 @@ class Stepper:
         rates, stages = np.empty((2, len(scheme.nodes), len(state.u)))
         last = end - margin(start, end)
         rates[0], stages[0] = 0 if state.rate is None else state.rate, state.u
+        # The same sums for what stands under Dt
+        first, past_rates = (
+            state.past.value if state.past else self._stages.latest(),
+            [Combination({})],
+        )
+        if state.past and state.rate is not None:
+            past_rates = [state.past.rate]
         for k in range(1, len(rates)):
             time = min(start + scheme.nodes[k] * dt, last)
             self.update_data(time)
             known = state.u + (dt * scheme.matrix[k, :k]) @ rates[:k]
+            past = first
+            if self._transient.rates:
+                past = Combination.of(
+                    [(1, first), *zip(dt * scheme.matrix[k], past_rates, strict=False)]
+                )
             if keep_stage and k + 1 == len(rates):
-                stage = self._stages.solve(known, time)
-                stages[k] = stage.vector[self._rows]
+                stage = self._stages.solve(known, past, time)
+                stages[k] = self._stages.state_of(stage.vector, known)
             else:
-                stages[k] = self._stages.solve_u(known, time)
-            rates[k] = (stages[k] - known) / (DIAGONAL * dt)
-        fast_part = scheme.stiff_filter @ stages
-        return TimeState(stages[-1].copy(), rates[-1].copy(), self._data(), stage, fast_part)
+                stages[k] = self._stages.solve_state(known, past, time)
+            shift, latest = self._stages.shift, self._stages.latest()
+            rates[k] = shift * (stages[k] - known)
+            past_rates.append(Combination.of([(shift, latest), (-shift, past)]))
+        fast_part, ended = scheme.stiff_filter @ stages, Past(latest, past_rates[-1])
+        return TimeState(stages[-1].copy(), rates[-1].copy(), self._data(), stage, fast_part, ended)

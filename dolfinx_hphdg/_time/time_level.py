@@ -17,12 +17,13 @@ from .stepper import Stepper, TimeState
 from .transient import Transient
 
 MAIN, COMPARISON, ENRICHED = range(3)
+PROBE = 3  # No run, but a stepper on the main run's space whose step may be changed at will
 RAISED = (0, 0, 1)  # What each run adds to the degrees
 
 
 @dataclass(frozen=True, eq=False)
 class TimeLevel:
-    """For each run, the space of u alone and a state. Time levels on one mesh share steppers."""
+    """For each run, a state and its space. Time levels on one mesh share steppers."""
 
     transient: Transient
     time: float
@@ -56,7 +57,7 @@ class TimeLevel:
         return self.spaces[MAIN].degrees
 
     def piecewise(self, run: int | None = None) -> Piecewise:
-        """u of one run, or of all runs one after another."""
+        """The state of one run, or of all runs one after another."""
         runs = range(len(self.spaces)) if run is None else [run]
         u_field = self.transient.layout.fields[0]
         us = [Piecewise.of(self.spaces[k], self.states[k].u, u_field) for k in runs]
@@ -66,11 +67,12 @@ class TimeLevel:
     def stepper(self, run: int, dt: float) -> Stepper:
         """The stepper of a run. If there is none yet, it is made for steps of length `dt`."""
         if run not in self.steppers:
-            degrees, dense = self.spaces[run].degrees, run == ENRICHED
+            own = MAIN if run == PROBE else run
+            degrees, dense = self.spaces[own].degrees, run == ENRICHED
             self.steppers[run] = Stepper(self.transient, self.forest, degrees, self.time, dt, dense)
-            self.steppers[run].begin(self.states[run], self.time)
+            self.steppers[run].begin(self.states[own], self.time)
         return self.steppers[run]
 
     def restarted(self) -> "TimeLevel":
-        """This time level with u alone, for when the data have changed and ∂u/∂t with them."""
+        """This time level with bare states, for when new data have changed the rates."""
         return replace(self, states=tuple(TimeState(state.u) for state in self.states))

@@ -1,7 +1,8 @@
 """Steps from output to output, and begins a stricter *pass* if errors grow more than foreseen."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,13 @@ from .._base.parallel import anywhere
 from .._compiler.symbols import Number
 from .._mesh.forest import Forest
 from .._solution.approximation import Approximation
+from .._spaces.space import Space
 from .breakpoints import Breakpoints
 from .projection import Projection
 from .remeshing import Remeshing
 from .request import Request, steps_in
 from .slabs import Slab, Slabs
-from .stepper import margin
+from .stepper import Stepper, margin
 from .time_level import COMPARISON, ENRICHED, MAIN, RAISED, TimeLevel
 from .transient import Transient
 
@@ -28,11 +30,15 @@ _MOST_PASSES = 5  # The most passes from the initial time
 
 
 class AcceptedState(NamedTuple):
-    """An accepted state, the number of equal steps since the last, and each field's error."""
+    """An accepted state, the number of equal steps since the last, and each field's error.
+
+    With inertia, `velocity` computes ∂u/∂t.
+    """
 
     approximation: Approximation
     steps: int
     estimates: Mapping[str, float]
+    velocity: Callable[[], Approximation] | None
 
 
 class Ending(NamedTuple):
@@ -44,11 +50,17 @@ class Ending(NamedTuple):
 
 @dataclass
 class TimeLoop:
-    """Calls `report` with each accepted state, and `output`, which may change data, at outputs."""
+    """Calls `report` with each accepted state, and `output`, which may change data, at outputs.
+
+    Attributes:
+        initial: Data for each of the transient's `parts`.
+        is_restart: Whether they are the result of an earlier run, up to the initial time.
+    """
 
     transient: Transient
     request: Request
-    initial: Any
+    initial: Sequence[Any]
+    is_restart: bool
     report: Callable[[AcceptedState], None]
     output: Callable[[], None] | None
 
@@ -59,7 +71,7 @@ class TimeLoop:
         projection = Projection(transient, self.initial, raised)
         self._remeshing = Remeshing(transient, projection, request)
         kernels = transient.model.formulation.kernels
-        self._breakpoints = Breakpoints(forest.comm, kernels, transient.time, request.span)
+        self._breakpoints = Breakpoints(transient, request.times)
         sources = projection.sources.union(*(kernel.sources for kernel in kernels))
         self._saved = {
             source: _values(source).copy()
@@ -84,15 +96,21 @@ class TimeLoop:
             cause = rough if request.adapts else "the mesh is fixed"
             self._missed = f"the initial data miss the tolerance {error:.2g} times, because {cause}"
         first = request.times[1] - request.times[0]
-        stepper = level.stepper(MAIN, first / steps_in(first, request.dt or request.span / 64))
+        dt = first / steps_in(first, request.dt or request.span / 64)
+        stepper = level.stepper(MAIN, dt)
         stage = stepper.with_all_fields(level.states[MAIN].u, level.time)
-        self.report(AcceptedState(self.transient.solution(stage, level.time), 0, {}))
+        self._report(level, stage, 0, {}, dt)
         level = self._call_output(level, 0)
+        if self.is_restart and len(self.transient.parts) == 1 and not self.transient.rates:
+            runs = enumerate(level.states)
+            states = tuple(level.stepper(k, dt).continued(state, level.time) for k, state in runs)
+            level = replace(level, states=states)
         slabs = Slabs(self._remeshing, self._breakpoints, strictness, lost, self._check_interrupt)
         for index, output in enumerate(request.times[1:], 1):
             for slab in self._slabs(slabs, level, output):
                 if isinstance(slab, str):
                     return Ending(False, slab)
+                before = level.time
                 level, error = slab.level, float(np.linalg.norm(slab.errors))
                 if level.time == output and error > 1 and not self._missed:
                     if stricter := self._stricter(slab):
@@ -101,8 +119,7 @@ class TimeLoop:
                 estimates = {name: x * error * slab.tolerance for name, x in slab.parts.items()}
                 last = level.states[MAIN].stage
                 assert last is not None
-                solution = self.transient.solution(last, level.time)
-                self.report(AcceptedState(solution, slab.steps, estimates))
+                self._report(level, last, slab.steps, estimates, (level.time - before) / slab.steps)
             level = self._call_output(level, index)
         if not request.limits.has_tolerance:
             return Ending(True, "the end was reached; with no tolerance, no error was estimated")
@@ -110,6 +127,19 @@ class TimeLoop:
         if request.limits.bounds_only_u and coarse and enriched and isinstance(slab, Slab):
             warn_of_unresolved(coarse, enriched, level.steppers[ENRICHED].discretization, slab.rtol)
         return Ending(not self._missed, self._missed or "the tolerance was met")
+
+    def _report(
+        self,
+        level: TimeLevel,
+        stage: Approximation,
+        steps: int,
+        estimates: Mapping[str, float],
+        dt: float,
+    ) -> None:
+        transient, time, velocity = self.transient, level.time, None
+        if transient.by_inertia:
+            velocity = partial(_velocity, transient, stage.space, level.states[MAIN].u, time, dt)
+        self.report(AcceptedState(transient.solution(stage, time), steps, estimates, velocity))
 
     def _slabs(self, slabs: Slabs, level: TimeLevel, output: float) -> Iterator[Slab | str]:
         """The slabs up to an output time. Without a tolerance each is a single step."""
@@ -175,6 +205,18 @@ class TimeLoop:
             self._can_repeat = False
             return level.restarted()
         return level
+
+
+def _velocity(
+    transient: Transient, space: Space, state: Array, time: float, dt: float
+) -> Approximation:
+    """∂u/∂t in a state. A stepper of its own finds the other fields, and leaves the run alone."""
+    now = time if transient.time is None else float(transient.time.value.real)
+    try:
+        stepper = Stepper(transient, space.forest, space.degrees, time, dt)
+        return transient.solution(stepper.velocity(state, time), time)
+    finally:
+        transient.set_time(now)
 
 
 def _values(source: fem.Constant | fem.Function) -> Array:

@@ -1,4 +1,4 @@
-"""A steady problem with capacity · ∂u/∂t added."""
+"""A steady problem with its time derivatives: `Dt`, capacity · ∂u/∂t and inertia · ∂²u/∂t²."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,81 +9,90 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 from .._compiler.integrals import Domain, Integral
-from .._compiler.kernel import compile_values
+from .._compiler.kernel import Kernel, compile_values
 from .._compiler.layout import Field, Layout
-from .._compiler.symbols import Expr, PythonFunction, SolutionField
+from .._compiler.rates import Known
+from .._compiler.symbols import SOLUTION_SYMBOLS, Expr, PythonFunction, jet_of
 from .._discretization.model import Model
 from .._equations.assumptions import Assumption, negative, not_symmetric
 from .._equations.data import as_coefficient
 from .._equations.nonlinear import unknowns_in
+from .._equations.system import System
 from .._formulation.formulation import Check, Formulation
+from .._formulation.time_terms import capacity_terms, states_a_rate, with_shift
 from .._solution.approximation import Approximation
+from .._spaces.space import Space
 
 _SOLVES = 100  # About how many stages share an operator
 
 
 @dataclass(frozen=True, eq=False)
 class Transient:
-    """What is compiled for all stages. A stage is the problem with shift · capacity · u added.
+    """What is compiled for all stages. In a stage, ∂u/∂t is shift · (u − a known u).
 
     Attributes:
         steady: The formulation of the steady problem.
-        model: The model of a stage. The last integral of its bilinear form is the added one.
-        capacity: A scalar, or a matrix over u's components.
-        layout: The layout of u alone, as a real vector.
+        model: The model of a stage.
+        weight: The inertia if there is one, or else the capacity: a scalar or a matrix.
+        by_capacity, by_inertia: The integrals of shift · capacity · u and shift² · inertia · u, or
+            None. A capacity that depends on u has none, and is stepped like a `Dt`.
         shift: 1 / (dt · the scheme's diagonal), which each stepper sets.
         time_dependent: The sources of data that may change with the time: t itself and callables.
     """
 
     steady: Formulation
     model: Model
-    capacity: Expr
-    layout: Layout
+    weight: Expr
+    by_capacity: Integral | None
+    by_inertia: Integral | None
     time: fem.Constant | None
     shift: fem.Constant
     time_dependent: set[Any]
 
     @staticmethod
-    def of(model: Model, capacity: Any, time: fem.Constant | None) -> "Transient":
-        """Compile the stages of a steady model. A capacity of None stands for the system's."""
-        steady, name = model.formulation, "the capacity"
-        system, field = steady.system, steady.system.field
-        u, v = system.arguments.trials[field.name], system.arguments.tests[field.name]
-        if field.trace is None and any(other.trace for other in steady.layout.fields):
-            raise ValueError(
-                "evolve adds ∂u/∂t for the first cell space of the forms, but the trace belongs to "
-                "another. Put that one first in the mixed space."
-            )
-        shapes = [(), u.ufl_shape * 2] if len(u.ufl_shape) == 1 else [()]
-        given = field.mass if capacity is None else capacity
-        capacity = system.read(as_coefficient(system.mesh, given, name, *shapes))
-        if isinstance(capacity, ufl.classes.Zero):
-            raise ValueError(
-                "The capacity is zero, so nothing evolves. Use Problem.solve or adapt."
-            )
-        shift = fem.Constant(system.mesh, default_scalar_type(1))
-        added = [ufl.inner(shift * capacity * u, v)]
-        assumptions = [Assumption("The capacity must not be negative", negative, [capacity])]
-        if capacity.ufl_shape:
-            assumptions += [Assumption("The capacity must be symmetric", not_symmetric, [capacity])]
-        a, L = steady.compile_in_cells(added, 2, name), []
-        if steady.is_nonlinear or unknowns_in(capacity):
-            past = SolutionField.of(system.mesh, field, is_past=True)
-            L = steady.compile_in_cells([ufl.inner(shift * capacity * past, v)], 1, name)
-        checks = [check for check in steady.checks if not check.assumption.is_steady]
-        for assumption in assumptions:
-            kernel = compile_values(steady.dim, assumption.operands, name, steady.layout)
-            checks.append(Check(Domain(on_sides=False), assumption, kernel))
-        system = replace(system, waves=None)  # A stage is no steady problem, and cannot resonate.
+    def of(model: Model, capacity: Any, inertia: Any, time: fem.Constant | None) -> "Transient":
+        """Compile the stages of a steady model. A capacity of None stands for the default."""
+        steady, system = model.formulation, model.formulation.system
+        has_rate, shift = states_a_rate(steady), fem.Constant(system.mesh, default_scalar_type(1))
+        if capacity is None:
+            is_stated = inertia is not None or (has_rate and system.aliases)
+            capacity = 0 if is_stated else system.field.mass
+        capacity = _coefficient(system, capacity, "the capacity")
+        inertia = _coefficient(system, 0 if inertia is None else inertia, "the inertia")
+        _check(steady, capacity, inertia, has_rate)
+
+        is_nonlinear = bool(unknowns_in(capacity))
+        staged = with_shift(steady, shift) if has_rate or is_nonlinear else steady
+        u, v = system.arguments.trials[system.name], system.arguments.tests[system.name]
+        by_capacity, by_inertia, L = [], [], []
+        checks = [check for check in staged.checks if not check.assumption.is_steady]
+        if is_nonlinear:
+            L = capacity_terms(staged, capacity, time)
+        elif not _is_zero(capacity):
+            added = [ufl.inner(shift * capacity * u, v)]
+            by_capacity = staged.compile_in_cells(added, 2, "the capacity")
+        if not _is_zero(inertia):
+            added = [ufl.inner(shift**2 * inertia * u, v)]
+            by_inertia = staged.compile_in_cells(added, 2, "the inertia")
+        checks += _checks(steady, capacity, "capacity") + _checks(steady, inertia, "inertia")
+
+        system = replace(staged.system, waves=None)  # A stage is not steady, and cannot resonate.
         if system.insulators is not None:
-            system = replace(system, insulators=system.insulators.with_added(shift * capacity))
-        staged = replace(steady, system=system, a=steady.a + a, L=steady.L + L, checks=checks)
+            insulators = system.insulators.with_added(shift * capacity)
+            system = replace(system, insulators=insulators.with_added(shift**2 * inertia))
+        a = staged.a + by_capacity + by_inertia
+        staged = replace(staged, system=system, a=a, L=staged.L + L, checks=checks)
         sources = set().union(*(kernel.sources for kernel in staged.kernels))
-        time_dependent = {s for s in sources if s is time or isinstance(s, PythonFunction)}
-        real_u = replace(field, components=np.arange(len(field.indices)), is_complex=False)
-        layout = steady.layout.with_fields([real_u])
-        stages = replace(model, formulation=staged, solves=_SOLVES)
-        return Transient(steady, stages, capacity, layout, time, shift, time_dependent)
+        return Transient(
+            steady,
+            replace(model, formulation=staged, solves=_SOLVES),
+            inertia if by_inertia else capacity,
+            next(iter(by_capacity), None),
+            next(iter(by_inertia), None),
+            time,
+            shift,
+            {s for s in sources if s is time or isinstance(s, PythonFunction)},
+        )
 
     @property
     def field(self) -> Field:
@@ -91,13 +100,48 @@ class Transient:
         return self.steady.system.field
 
     @cached_property
-    def mass(self) -> Integral:
-        """The added integral, in the layout of u alone."""
-        added = self.model.formulation.bilinear[-1]
-        terms = added.terms.copy()
-        for name in ("test", "trial"):
-            terms[name] -= self.field.indices[0]
-        return added.with_terms(terms)
+    def rates(self) -> list[Kernel]:
+        """The kernels of the expressions under `Dt`."""
+        kernels = [integral.kernel for integral in self.model.formulation.residual]
+        return [k.operands[s] for k in kernels for s in k.operands if isinstance(s, Known)]
+
+    @cached_property
+    def fields(self) -> list[Field]:
+        """The cell fields that a step starts from: u, and those whose rate is in the equations."""
+        layout = self.steady.layout
+        inputs = (wanted for kernel in self.rates for wanted in kernel.all_inputs)
+        read = {
+            jet_of(source, layout, entry, directions)[0]
+            for source, entry, directions in inputs
+            if isinstance(source, SOLUTION_SYMBOLS)
+        }
+        names = {field.name for field in layout.fields if read & set(field.indices)}
+        if names - {name for field in layout.cell_fields for name in (field.name, field.trace)}:
+            raise ValueError("Dt holds a trace field that belongs to no cell field.")
+        others = [field for field in layout.cell_fields if names & {field.name, field.trace}]
+        return list(dict.fromkeys([self.field, *others]))
+
+    @cached_property
+    def parts(self) -> list[range]:
+        """The components in `layout` of each of `fields`, and last of ∂u/∂t if there is inertia."""
+        fields = self.fields + ([self.field] if self.by_inertia else [])
+        ends = np.cumsum([len(field.indices) for field in fields]).tolist()
+        return [
+            range(end - len(field.indices), end) for field, end in zip(fields, ends, strict=True)
+        ]
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The layout of a *state*: one real vector field that holds all `parts`."""
+        components, offset = np.arange(self.parts[-1].stop), max(f.offset for f in self.fields)
+        state = replace(self.field, components=components, offset=offset, is_complex=False)
+        return self.steady.layout.with_fields([state])
+
+    @property
+    def has_steady_operator(self) -> bool:
+        """Whether the linearised equations are the same at all times."""
+        kernels = [integral.kernel for integral in self.model.formulation.bilinear]
+        return not any(k.reads_solution or k.sources & self.time_dependent for k in kernels)
 
     def set_time(self, time: float) -> None:
         """Set the `Constant` that the user's data take the time from."""
@@ -106,4 +150,42 @@ class Transient:
 
     def solution(self, stage: Approximation, time: float) -> Approximation:
         """A stage's result as users get it."""
-        return replace(stage, formulation=self.steady, time=time)
+        space, layout = stage.space, self.steady.layout
+        if space.layout is not layout:
+            space = Space.of(space.forest, space.degrees, layout)
+        return replace(stage, formulation=self.steady, space=space, time=time)
+
+
+def _coefficient(system: System, given: Any, name: str) -> Expr:
+    shape = system.field.shape
+    shapes = [(), shape * 2] if len(shape) == 1 else [()]
+    return system.read(as_coefficient(system.mesh, given, name, *shapes))
+
+
+def _is_zero(coefficient: Expr) -> bool:
+    return isinstance(coefficient, ufl.classes.Zero)
+
+
+def _check(steady: Formulation, capacity: Expr, inertia: Expr, has_rate: bool) -> None:
+    if _is_zero(capacity) and _is_zero(inertia):
+        if not has_rate:
+            raise ValueError(
+                "The capacity is zero, so nothing evolves. Use Problem.solve or adapt."
+            )
+    elif steady.system.field.trace is None and any(other.trace for other in steady.layout.fields):
+        raise ValueError(
+            "evolve adds ∂u/∂t for the first cell space of the forms, but the trace belongs to "
+            "another. Put that one first in the mixed space."
+        )
+    if unknowns_in(inertia):
+        raise ValueError("The inertia must not depend on the Unknown.")
+
+
+def _checks(steady: Formulation, coefficient: Expr, what: str) -> list[Check]:
+    if _is_zero(coefficient):
+        return []
+    assumptions = [Assumption(f"The {what} must not be negative", negative, [coefficient])]
+    if coefficient.ufl_shape:
+        assumptions += [Assumption(f"The {what} must be symmetric", not_symmetric, [coefficient])]
+    kernel = compile_values(steady.dim, [coefficient], f"the {what}", steady.layout)
+    return [Check(Domain(on_sides=False), assumption, kernel) for assumption in assumptions]
