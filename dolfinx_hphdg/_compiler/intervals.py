@@ -167,6 +167,13 @@ class Bounds:
                 nodes.add(node)
         return nodes
 
+    def is_monotone(self, node: int) -> bool:
+        """Whether a steep node is a smooth function of a linear one, as exp(a u) is."""
+        kind, operands = self._operations[node]
+        return kind in (uc.Exp, uc.Sinh, uc.Power, uc.Division) and all(
+            k in self._linear for k in operands
+        )
+
     def _add_linear(self, factors: Array) -> int:
         return self._add_node(factors.tobytes(), self._linear, factors)
 

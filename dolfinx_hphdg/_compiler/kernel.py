@@ -23,6 +23,7 @@ from .._base.arrays import Array
 from .._base.errors import ComplexDataError
 from . import jit
 from .expansion import Expansion, Input
+from .intervals import Bounds
 from .layout import Layout
 from .rates import Antiderivative, Known
 from .symbols import (
@@ -63,6 +64,7 @@ class Kernel:
         computed_fields: The `ComputedData` sources of `all_inputs`.
         sources: The constants, functions and symbols that it or any of `operands` reads.
         geometry: The geometric arrays that its inputs need, by name in the C struct ``hdg_mapped``.
+        has_steep_rate: Whether it belongs to a `Dt` or a capacity that can be narrow in u.
         ignores_nonfinite: Whether the `Sampler` gives 0 for NaN or infinity, instead of raising.
     """
 
@@ -108,6 +110,11 @@ class Kernel:
         self.sources: set[Any] = set(sources).union(*(k.sources for k in self.operands.values()))
         self.geometry = {name for i in self.inputs for name in _geometry_for(i.source)}
         self.reads_solution = any(isinstance(s, (*SOLUTION_SYMBOLS, Known)) for s in self.sources)
+        self.has_steep_rate: bool = any(
+            inner.has_steep_rate or len(inner.steep_in_solution[1])
+            for source, inner in self.operands.items()
+            if isinstance(source, Known | Antiderivative)
+        )
 
     @cached_property
     def has_low_degree(self) -> bool:
@@ -127,6 +134,19 @@ class Kernel:
             else:
                 degrees[e] = max(inner) if isinstance(e, uc.Sum) else np.inf
         return all(degrees[output] <= _EXACT_DEGREE for output in self.outputs)
+
+    @cached_property
+    def solution_inputs(self) -> list[int]:
+        """The positions in `inputs` of those that read the solution itself."""
+        return [k for k, i in enumerate(self.inputs) if isinstance(i.source, SOLUTION_SYMBOLS)]
+
+    @cached_property
+    def steep_in_solution(self) -> tuple[Bounds, Array]:
+        """Bounds whose coordinates are the inputs, and their nodes that can be narrow in u."""
+        units = np.eye(1 + len(self.inputs))[1:]
+        bounds = Bounds(self.outputs, dict(zip(self.variables, units, strict=True)), len(units))
+        steep = bounds.reading(self.solution_inputs).intersection(bounds.steep)
+        return bounds, np.array([n for n in sorted(steep) if not bounds.is_monotone(n)], dtype=int)
 
     def ignoring_nonfinite(self) -> "Kernel":
         """A copy that counts a value that is not finite as zero, like the slope of |∇u| at 0."""

@@ -137,4 +137,6 @@ def _terms(integral: Integral, arity: int, expansion: Expansion) -> Terms:
 def _integrals(like: Integral, expansion: Expansion, terms: Terms, arity: int) -> list[Integral]:
     """The integral of some terms, with the domain, the name and the order of `like`."""
     integrals = integral_of(expansion, terms, like.domain, arity, like.kernel.name)
+    for integral in integrals:  # A Jacobian needs the residual's quadrature.
+        integral.kernel.has_steep_rate = like.kernel.has_steep_rate
     return [replace(integral, order=like.order) for integral in integrals]

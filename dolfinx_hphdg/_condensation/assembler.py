@@ -27,6 +27,8 @@ _LOW_ORDER = 6  # The least order of a rule that is compared with others
 _NARROW_ORDER = 9  # The least order on the pieces of a narrow feature
 _PROBE_EXTRA = 4  # The order to add, to see whether an integral converges
 _PROBED_ORDER = {1: 2047, 2: 63, 3: 0}  # By dimension, the order for one that does not
+# By dimension, the order to add for a latent heat. With few points a front would stick at each.
+_FRONT_ORDER = {0: 0, 1: 120, 2: 16, 3: 4}
 _DENSE_POINTS = 1 << 18  # So many points take about as long as one solve on a small mesh.
 
 
@@ -157,6 +159,8 @@ class Assembler:
             computed = self._by_item(domain, self.sampler.computed_degrees(kernel)[0])
             extra = np.maximum(extra, np.maximum(computed, 2 * (computed - degrees)))
         orders = 2 * degrees + extra
+        if kernel.has_steep_rate:
+            orders = orders + _FRONT_ORDER[forest.cell.dim - domain.on_sides]
         if geometry.degree > 1:
             orders = orders + self._by_item(domain, 2 * (geometry.degree - 1) * ~geometry.affine)
         if self.quadrature.off_edges and forest.cell.name == "triangle" and not domain.on_sides:

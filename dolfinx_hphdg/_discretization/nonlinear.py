@@ -13,7 +13,7 @@ import ufl
 
 from .._base.arrays import TINY, Array
 from .._base.errors import InvalidValueError, NoSolutionError, SolverError, SolverWarning
-from .._base.parallel import all_reduce, anywhere
+from .._base.parallel import all_reduce, anywhere, largest
 from .._compiler.integrals import Integral
 from .._compiler.layout import Field, Kind, Layout
 from .._compiler.symbols import SOLUTION_SYMBOLS, Unknown, jet_of
@@ -38,7 +38,7 @@ _LINEAR_TOLERANCE = 1e-7  # The relative accuracy that an iterative solver needs
 _HUGE = 1e120  # Entries are clipped to this, so that norms do not overflow.
 _SOLVES = 4  # About how many solves share a Jacobian
 _FEW_JACOBIANS = 3  # How many `descend` gets, where `balance` can take over
-_IMBALANCE = 30  # The relative residual that `balance` leaves, over u's relative tolerance
+_EASED = 10  # `balance` takes so many times the tolerance, and asks as much of the residual.
 _SHOWN = 6  # How many of the first and of the last residuals a message shows
 
 
@@ -53,6 +53,7 @@ class NonlinearDiscretization(Discretization):
 
     known_rhs: Array | float = 0
     _rate_mass: LocalOperator | None
+    _is_at_a_kink = False  # Whether the last `balance` took several Jacobians
 
     def __init__(self, model: Model, forest: Forest, degrees: Array) -> None:
         tolerance, solves = max(model.tolerance, _LINEAR_TOLERANCE), max(model.solves, _SOLVES)
@@ -278,21 +279,30 @@ class NonlinearDiscretization(Discretization):
     def balance(self, guess: Array, last: Array, is_lagged: bool, atol: float) -> tuple[Array, int]:
         """`follow` for a rate with kinks. The residual becomes a small part of that at `last`."""
         atol = max(atol, self._options.atol)
-        newton = self._newton(replace(self._options, atol=atol, max_iterations=_FEW_JACOBIANS))
-        residual = self.residual_at(last, checks=False)
-        part = np.clip(_IMBALANCE * atol / (self.sizes(last)[0] + TINY), self._options.rtol, 1e-4)
-        allowed = part * self.work(residual, residual) ** 0.5
+        residual = self.residual_at(self.with_boundary_values(last), checks=False)
+        part = np.clip(_EASED * atol / (self.sizes(last)[0] + TINY), self._options.rtol, 1e-3)
+        allowed, iterations = part * self.work(residual, residual) ** 0.5, 0
         with _quietly():
-            with suppress(DivergenceError):
-                guess = newton.descend(guess, is_lagged and self._has_jacobian)
-                residual = self.residual_at(guess, checks=False)
-                if self.work(residual, residual) <= allowed**2:
-                    return guess, newton.iterations
+            if not self._is_at_a_kink:
+                newton = self._newton(
+                    replace(self._options, atol=atol, max_iterations=_FEW_JACOBIANS)
+                )
+                with suppress(DivergenceError):
+                    guess = newton.descend(guess, is_lagged and self._has_jacobian)
+                    residual = self.residual_at(guess, checks=False)
+                    if self.work(residual, residual) <= allowed**2:
+                        return guess, newton.iterations
+                iterations = newton.iterations
+            newton = self._newton(replace(self._options, atol=_EASED * atol))
+            gap = largest(self.space.comm, np.abs(self.with_boundary_values(guess) - guess))
+            is_admissible = gap <= 1e-9 * largest(self.space.comm, np.abs(self.boundary_values))
             try:
-                return newton.balance(guess, allowed), newton.iterations
+                vector = newton.balance(guess, allowed, is_admissible)
             except DivergenceError as error:
                 self._has_jacobian = False
                 raise _failure(newton, [f"Newton's method: {error}"]) from None
+        self._is_at_a_kink = newton.iterations > 2
+        return vector, iterations + newton.iterations
 
     def approximation(self, vector: Array, iterations: int) -> Approximation:
         """Check the assumptions at a converged vector, and wrap it as an `Approximation`."""

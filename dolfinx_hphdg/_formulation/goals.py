@@ -22,9 +22,10 @@ from .._equations.system import FluxSystem
 from .._equations.user_forms import UserForms
 from .._mesh.forest import Forest
 from .at_point import AtPoint
-from .formulation import Formulation
+from .formulation import Formulation, compiled_once
 from .summands import Summand, summands_of
 
+_KEPT_GOALS = 16
 _FINER = 4  # Added to the quadrature order in the cells for a nonlinear goal
 
 
@@ -71,6 +72,20 @@ class Goal:
                 "A goal is a form such as system.u * problem.dx, or a PointValue; not "
                 f"{type(goal).__name__}."
             )
+        # A callback may ask for the same form at every step. Only a real one cannot change.
+        integrands = [integral.integrand() for integral in goal.integrals()]
+        if holds_complex(integrands, formulation.layout) or formulation.layout.is_complex:
+            return Goal._of_form(formulation, goal, part)
+        kept = _kept_goals(formulation)
+        if id(goal) not in kept:
+            kept[id(goal)] = goal, Goal._of_form(formulation, goal, part)
+            if len(kept) > _KEPT_GOALS:
+                del kept[next(iter(kept))]
+        return kept[id(goal)][1]
+
+    @staticmethod
+    def _of_form(formulation: Formulation, goal: ufl.Form, part: int | None) -> "Goal":
+        is_complex = formulation.layout.is_complex and part is None
         summands = _summands(formulation, goal, part)
         parts = [RealGoal(formulation, summands)]
         integrands = (i for summand in summands for i in summand.integrands)
@@ -168,6 +183,12 @@ class RealGoal:
             finer = replace(assembler.quadrature, dense=True, extra=extra)
             sums += Assembler(space, sampler, finer).integrals(domain, kernel, order)
         return by_cell + space.skeleton.sum_by_cell(by_side)
+
+
+@compiled_once
+def _kept_goals(formulation: Formulation) -> dict[int, tuple[ufl.Form, Goal]]:
+    """The last forms that were compiled as goals, by their identity."""
+    return {}
 
 
 def _summands(formulation: Formulation, goal: ufl.Form, part: int | None) -> list[Summand]:

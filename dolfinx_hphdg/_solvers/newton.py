@@ -216,12 +216,13 @@ class Newton:
         return x, residual, False
 
     @_failure_as_divergence()
-    def balance(self, x: Array, allowed: float) -> Array:
+    def balance(self, x: Array, allowed: float, is_admissible: bool) -> Array:
         """Solve from x, until the nonlinear fields' residual is within `allowed`, or round-off.
 
         It is for monotone equations with kinks, such as those with a latent heat. A small update
         then says little of the residual, and the right damping can be of any size. So each update
-        goes as far as the residual does work on it.
+        goes as far as the residual does work on it. Unless x `is_admissible`, the first is taken
+        whole, to meet the boundary values.
         """
         equations = self._equations
         residual, previous = equations.residual_at(x, checks=False), np.inf
@@ -235,7 +236,14 @@ class Newton:
             )
             if (norm <= allowed and size <= 1) or is_round_off:
                 return x + update
-            (x, residual), previous = self._to_no_work(x, residual, update), norm
+            if is_admissible:
+                (x, residual), previous = self._to_no_work(x, residual, update), norm
+            else:
+                x, is_admissible = x + update, True
+                residual = equations.residual_at(x, checks=False)
+                allowed = max(
+                    allowed, self._options.rtol * equations.work(residual, residual) ** 0.5
+                )
             if size <= 1 and equations.work(residual, residual) <= allowed**2:
                 return x
         raise DivergenceError(f"It has not converged in {_MAX_BALANCING} iteration(s).")

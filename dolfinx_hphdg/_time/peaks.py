@@ -14,9 +14,6 @@ from .._base.arrays import Array
 from .._base.parallel import all_reduce, collective
 from .._compiler.integrals import Integral
 from .._compiler.intervals import Bounds
-from .._compiler.kernel import Kernel
-from .._compiler.rates import Antiderivative, Known
-from .._compiler.symbols import SOLUTION_SYMBOLS
 from .._discretization.nonlinear import NonlinearDiscretization
 from .._formulation.formulation import Formulation, compiled_once
 
@@ -43,31 +40,10 @@ def steep_terms(formulation: Formulation) -> list[tuple[Integral, Bounds, Array]
     for integral in formulation.residual:
         if integral.domain.on_sides and integral.domain.region is None:
             continue  # It has only the cells' data again, and a stabilisation.
-        bounds, nodes = _steep_nodes(integral.kernel)
+        bounds, nodes = integral.kernel.steep_in_solution
         if len(nodes):
             terms.append((integral, bounds, nodes))
     return terms
-
-
-@compiled_once
-def has_steep_rate(formulation: Formulation) -> bool:
-    """Whether a capacity, or an expression under `Dt`, has steep nodes in u."""
-    kernels = [integral.kernel for integral in formulation.residual]
-    inner = (
-        k.operands[s] for k in kernels for s in k.operands if isinstance(s, Known | Antiderivative)
-    )
-    return any(len(_steep_nodes(kernel)[1]) for kernel in inner)
-
-
-def _steep_nodes(kernel: Kernel) -> tuple[Bounds, Array]:
-    units = np.eye(1 + len(kernel.inputs))[1:]
-    bounds = Bounds(kernel.outputs, dict(zip(kernel.variables, units, strict=True)), len(units))
-    reading = bounds.reading(_solution_inputs(kernel))
-    return bounds, np.array([node for node in bounds.steep if node in reading], dtype=int)
-
-
-def _solution_inputs(kernel: Kernel) -> list[int]:
-    return [k for k, i in enumerate(kernel.inputs) if isinstance(i.source, SOLUTION_SYMBOLS)]
 
 
 def _paths(
@@ -79,7 +55,7 @@ def _paths(
     cells have points on either side of a peak, and in it, so their error estimates show it.
     """
     kernel, sampler = integral.kernel, discretization.sampler
-    points, moving = discretization.points_of(integral), _solution_inputs(kernel)
+    points, moving = discretization.points_of(integral), kernel.solution_inputs
     starts = points.start[:-1]
     paths = np.zeros((len(vectors), len(starts), len(kernel.inputs)))
     spreads = np.zeros((len(vectors), len(starts), len(moving)))

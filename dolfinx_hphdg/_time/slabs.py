@@ -26,7 +26,7 @@ from .budget import Budget
 from .estimates import Trial, fast_mode_errors, space_error
 from .growth import growing_modes
 from .pace import Pace
-from .peaks import has_steep_rate, steep_terms
+from .peaks import steep_terms
 from .remeshing import Remeshing
 from .request import steps_in
 from .schemes import ORDER
@@ -387,7 +387,7 @@ class Slabs:
             level.transient.model.formulation,
         )
         is_rough = self._breakpoints.is_rough
-        is_steep = bool(steep_terms(formulation)) or has_steep_rate(formulation)
+        is_steep = bool(steep_terms(formulation)) or level.transient.has_steep_rate
         first_error, lost = fast_mode_errors(stepper, state.fast_part, end - level.time)
         fast_squares = [stepper.sum_of_squares(state.fast_part)]
         for state in states:

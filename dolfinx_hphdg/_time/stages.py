@@ -26,7 +26,6 @@ from .._discretization.nonlinear import NonlinearDiscretization
 from .._solution.approximation import Approximation
 from .._spaces.space import Space
 from .past import Combination, PastStage
-from .peaks import has_steep_rate
 from .transient import Transient
 
 _WORTH_RESPONSES = 2  # The solves with one operator after which `Responses` are likely to pay
@@ -247,7 +246,7 @@ class NonlinearStages(Stages):
         )
         last = latest[max(latest)]
         try:
-            if has_steep_rate(self._transient.model.formulation):
+            if self._transient.has_steep_rate:
                 solved = discretization.balance(guess, last, self._is_lagged, self._atol or 0)
             else:
                 solved = discretization.follow(guess, self._is_lagged, self._atol or 0)

@@ -106,6 +106,11 @@ class Transient:
         return [k.operands[s] for k in kernels for s in k.operands if isinstance(s, Known)]
 
     @cached_property
+    def has_steep_rate(self) -> bool:
+        """Whether the capacity, or an expression under `Dt`, can be narrow in u."""
+        return any(integral.kernel.has_steep_rate for integral in self.model.formulation.residual)
+
+    @cached_property
     def fields(self) -> list[Field]:
         """The cell fields that a step starts from: u, and those whose rate is in the equations."""
         layout = self.steady.layout
