@@ -1,6 +1,7 @@
 """Ice melts from a warm wall: Neumann's problem, with the latent heat in the enthalpy.
 
-The front is at 2λ√(αt), where λ exp(λ²) erf(λ) = Ste / √π. Units are SI, with degrees Celsius.
+The front is at 2λ√(αt), where λ exp(λ²) erf(λ) = Ste / √π. That is for a sharp melting point, and
+the ice here melts over half a degree. Units are SI, with degrees Celsius.
 """
 
 import math

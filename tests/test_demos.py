@@ -8,16 +8,19 @@ import cavity
 import cold_plate
 import conforming
 import cooks_membrane
+import cylinder_wake
 import duct
 import e1_corner
 import e2_anisotropy
 import e3_battery
+import elastic_wave
 import electromagnet
 import exact
 import experiment
 import fichera
 import hb1_boundary_layer
 import hp1_advection
+import melting
 import more_problems
 import numpy as np
 import own_system
@@ -235,6 +238,28 @@ def test_the_rotating_hill():
     assert result.converged
     assert result.solution.l2_error(hill) < 1e-3
     assert max(unknowns[len(unknowns) // 2 :]) <= max(unknowns[: len(unknowns) // 2])
+
+
+@pytest.mark.long
+def test_the_melting_front_is_neumanns():
+    result = melting.solve()
+    assert result.converged
+    assert result.solution.l2_error(melting.exact) < 0.02 * result.solution.l2_error(0)
+
+
+def test_a_blow_leaves_its_impulse_in_the_block():
+    problem, result = elastic_wave.solve(0.05, 2 * elastic_wave.DURATION)
+    momentum = elastic_wave.DENSITY * result.velocity.integrate(problem.system.u[1] * problem.dx)
+    impulse = elastic_wave.PRESSURE * elastic_wave.DURATION * elastic_wave.WIDTH * np.pi**0.5 / 4
+    assert result.converged and momentum == pytest.approx(-impulse, rel=2e-3)
+
+
+@pytest.mark.long
+def test_the_wake_has_johns_largest_forces():
+    forces = cylinder_wake.solve(cylinder_wake.channel(), end=6)[1]
+    drag, lift = map(cylinder_wake.largest, forces.T)
+    assert drag == pytest.approx(cylinder_wake.DRAG, rel=5e-3)
+    assert lift == pytest.approx(cylinder_wake.LIFT, rel=2e-2)
 
 
 def test_the_fin_radiates_what_it_takes_in():

@@ -229,6 +229,9 @@ class Slabs:
             floor = _ROUND_OFF * trial.norm.size / self._tolerance
             too_much = max((_FRESH_EXCESS if self._is_fresh else _EXCESS) * self._aim, floor)
             if request.adapts and trial.predicted_error() > too_much * self._tolerance:
+                excess = trial.predicted_error() / self._tolerance
+                if crawl := self._pace.at_a_shock(level, "predicted", excess):
+                    return crawl
                 finer = self._finer(level, trial.indicators, floor)
                 if isinstance(finer, TimeLevel):
                     level = finer
@@ -269,9 +272,8 @@ class Slabs:
                 squares, indicators = space_error(trial, level.steppers[ENRICHED], enriched)
             in_space = float(np.sqrt(squares.sum())) / self._tolerance
             if request.adapts and in_space > max(self._space_budget.limit(progress), floor):
-                if crawl := self._pace.at_a_shock(
-                    start, in_space / self._space_budget.limit(progress)
-                ):
+                excess = in_space / self._space_budget.limit(progress)
+                if crawl := self._pace.at_a_shock(level, "estimated", excess):
                     return crawl
                 if aim := self._lower_aim(indicators, in_space, rejected_in_space, progress):
                     self._aim, rejected_in_space = aim, in_space
