@@ -13,11 +13,15 @@ import numpy as np
 
 from .._base.arrays import TINY, Array
 from .._base.errors import InvalidValueError, SolverError, SolverWarning, TooLargeError
-from .._base.parallel import all_reduce
+from .._base.parallel import all_reduce, largest
 from .._spaces.space import Space
+from .request import Request
 from .schemes import DIAGONAL
-from .stepper import Stepper, TimeState
+from .stepper import Stepper, TimeState, margin
+from .time_level import MAIN, PROBE, TimeLevel
 
+_LARGEST_EXPONENT = 750  # Of the growth from round-off to the largest number
+_FINER, _LONGER = 3, 4  # The factors on the resolution and on the step that call for another look
 _STRIDE, _MOST_SHIFTS = 64, 8
 _FEW, _MANY = 12, 30  # Arnoldi's steps: as a rule, and while a g outside the disc is in doubt
 _OUTSIDE = 1e-3  # How far outside the disc g must be, beyond three times its residual
@@ -25,7 +29,56 @@ _LEAST = 0.02  # A smaller g is left to the next shift. What a constraint remove
 _BEYOND = 0.05  # A shift is beyond all modes if a stage changes a rough u by less than this.
 
 
-def growing_modes(
+class Growth:
+    """Watches one pass for modes that grow e-fold or more in the time span. All is collective.
+
+    Attributes:
+        rate: The λ of the fastest, or 0.
+    """
+
+    def __init__(self, request: Request) -> None:
+        self._request, self.rate = request, 0j
+        self._finest = self._dt = 0.0  # The resolution and the step of the last look
+
+    def look(self, level: TimeLevel, state: TimeState, time: float, dt: float) -> None:
+        """Find the modes at the state after a slab.
+
+        A steady operator is looked at again only on a much finer mesh, or with much longer steps.
+        """
+        transient, main = level.transient, level.steppers[MAIN]
+        is_steady, forest = transient.has_steady_operator, level.forest
+        finest = largest(forest.comm, (level.degrees + 1) / forest.geometry.diameters)
+        if is_steady and finest < _FINER * self._finest and dt < _LONGER * self._dt:
+            return
+        known = self.rate if is_steady else 0j
+        if not main.norm(state.u) and not main.norm(level.states[MAIN].u):
+            self.rate = known  # Nothing is there to grow.
+            return
+        probe, has_inertia = level.stepper(PROBE, dt), transient.by_inertia is not None
+        rates = _growing_modes(probe, state, time - margin(0, time), dt, has_inertia)
+        self.rate = complex(max([known, *rates[rates.real * self._request.span > 1]], key=abs))
+        self._finest, self._dt = finest, dt
+
+    @property
+    def longest_dt(self) -> float:
+        """The longest step that follows the mode."""
+        return 1 / abs(self.rate) if self.rate else np.inf
+
+    @property
+    def next_dt(self) -> float:
+        """That step rounded down to a power of two, so that it seldom changes."""
+        return float(2 ** np.floor(np.log2(self.longest_dt)))
+
+    def overflow(self, level: TimeLevel, time: float) -> str | None:
+        """Why a linear run must end, if its mode would overflow even from round-off."""
+        transient, exponent = level.transient, self.rate.real * (self._request.times[-1] - time)
+        is_damped_wave = transient.by_inertia and transient.by_capacity  # λ is then only a bound.
+        if not transient.has_steady_operator or is_damped_wave or exponent < _LARGEST_EXPONENT:
+            return None
+        return f"u grows like exp({self.rate.real:.3g} t), and would blow up beyond floating point"
+
+
+def _growing_modes(
     stepper: Stepper, state: TimeState, time: float, dt: float, has_inertia: bool
 ) -> Array:
     """The rates λ of some modes that grow at a state, if |λ| dt is not small. Collective.

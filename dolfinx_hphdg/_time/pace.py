@@ -66,6 +66,6 @@ class Pace:
         if not (has_shrunk and excess > worst / _SHOCK_GAIN and excess**4 > _SHOCK_COST):
             return None
         return (
-            f"the run crawls at t = {level.time:.6g}, where finer meshes hardly lower the error, as at a "
-            "shock; add some viscosity, or give dt and adapt=False with degree 1"
+            f"the run crawls at t = {level.time:.6g}, where finer meshes hardly lower the error, "
+            "as at a shock; add some viscosity, or give dt and adapt=False with degree 1"
         )
