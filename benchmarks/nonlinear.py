@@ -1,4 +1,4 @@
-"""The drag on a cylinder beside Taylor–Hood elements, and nonlinear `adapt` beside linear."""
+"""The drag on a cylinder beside Taylor–Hood, the Brusselator, and `adapt` beside a linear one."""
 
 import argparse
 import sys
@@ -13,7 +13,7 @@ import ufl
 from case import report
 from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
-from dolfinx.mesh import create_unit_square, entities_to_geometry, refine
+from dolfinx.mesh import create_unit_interval, create_unit_square, entities_to_geometry, refine
 
 import dolfinx_hphdg as hdg
 
@@ -84,6 +84,24 @@ def taylor_hood(mesh, tags, degree):
     )
 
 
+def brusselator():
+    """Two species in 1D, to t = 10. At x = ½ they are then 0.42985 and 3.6881."""
+    mesh, one, zero = create_unit_interval(MPI.COMM_WORLD, 8), np.eye(2), np.zeros((2, 2))
+    (u, v), x = hdg.Unknown(mesh, (2,)), ufl.SpatialCoordinate(mesh)[0]
+    A, G = np.block([[zero, one], [one, zero]]), np.block([[50 * one, zero], [zero, zero]])
+    source, initial = (
+        [0, 0, 1 + u**2 * v - 4 * u, 3 * u - u**2 * v],
+        (1 + ufl.sin(2 * np.pi * x), 3),
+    )
+    for end in (0.1, 10):  # The first fills the JIT cache.
+        start = perf_counter()
+        system = hdg.TwoField(mesh, [A], G, source, num_sigma=2)
+        problem = hdg.Problem(system, [hdg.Dirichlet((1, 3))])
+        result = hdg.evolve(problem, initial, [0, end], atol=1e-4, progress=False)
+    error = np.abs(result.solution.eval([[0.5]]) - (0.42985, 3.6881)).max()
+    report(total=perf_counter() - start, error=error, steps=len(result.history))
+
+
 def pair(which):
     """Each problem beside a linear one with constant coefficients, or with its solution's."""
     mesh = create_unit_square(MPI.COMM_WORLD, 4, 4)
@@ -115,7 +133,7 @@ def pair(which):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("who", choices=["ours", "plain", "pair"])
+    parser.add_argument("who", choices=["ours", "plain", "brusselator", "pair"])
     parser.add_argument("numbers", type=int, nargs="*")
     given = parser.parse_args()
     globals()[given.who](*given.numbers)

@@ -33,6 +33,8 @@ WAVE_NGSOLVE, WAVE_OURS = (
     [(0, 9, 20), (0, 10, 17), (0, 12, 12), (1, 9, 23)],
     [(0, 12, 15), (0, 11, 18)],
 )
+# For the wake: the fastest degree, steps and reach of the refinement that give the lift to 2%
+WAKE = [("ours", 7, 200, 0.6), ("plain", 5, 1600, 0.85)]
 TAYLOR_HOOD = [(3, 3), (7, 1), (9, 0)]  # The fastest degrees and refinements that reach the drag
 
 
@@ -225,6 +227,16 @@ def drag():
         )
 
 
+def wake():
+    found = best(*(partial(run, "wake.py", *given) for given in WAKE), rounds=1)
+    for (who, p, steps, *_), one in zip(WAKE, found, strict=True):
+        label = f"{'`evolve`' if who == 'ours' else 'Taylor–Hood'}, p = {p}, {steps} steps"
+        errors = (f"{one[force]:+.2%}" for force in ("drag", "lift"))
+        yield label, f"{one['total']:.1f}", ratio(one, found[0]), *errors
+    (one,) = best(partial(run, "nonlinear.py", "brusselator"))
+    print(f"\nThe Brusselator takes {one['total']:.1f} s and {one['steps']} steps.")
+
+
 def wave():
     peer = partial(run, "wave_ngsolve.py", python=ARGS.ngsolve)
     groups = {
@@ -287,6 +299,7 @@ TABLES = {
         "Run | Seconds | Times faster | True error | Steps | Most unknowns",
     ),
     drag: ("The drag on a cylinder", "Run | Seconds | Over ours | Relative error | Unknowns"),
+    wake: ("The wake of a cylinder", "Run | Seconds | Over ours | Error of the drag | Of the lift"),
     nonlinear: (
         "Nonlinear beside linear",
         "Nonlinear | Linear | Unknowns | Seconds | Times the linear",

@@ -76,14 +76,16 @@ class Trial:
         """Take the steps. The first `skipped` may hold what fades, and count for no `worst`."""
         space, squares, sums = stepper.space, FieldSquares(stepper.space, list(wanted)), []
         worst, largest = np.zeros(space.size), np.zeros(space.forest.num_cells)
+        norm = None
         for k, state in enumerate(states):
-            assert state.stage is not None
+            if state.stage is None:
+                continue
             vector = state.stage.vector
             sums.append(squares(vector).sum(axis=1))
-            if k == skipped:
+            if k >= skipped and norm is None:
                 sizes = np.sqrt(all_reduce(space.comm, sums[-1]))
                 norm = ErrorNorm(wanted, sizes, np.zeros(len(wanted)))
-            if k >= skipped:
+            if norm is not None:
                 tops = norm.weights**2 @ squares(vector, top_degrees=2)
                 is_worse = np.repeat(tops >= largest, np.diff(space.cell_offset))
                 np.copyto(worst[space.cells], vector[space.cells], where=is_worse)

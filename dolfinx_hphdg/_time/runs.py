@@ -18,6 +18,7 @@ from .stepper import TimeState, margin
 from .time_level import COMPARISON, ENRICHED, MAIN, TimeLevel
 
 _PROBES = 32  # How often in the time span the time-dependent data are sampled densely
+_LOOKS = 5  # The fewest steps of a slab whose modes are looked at
 _NEWTON = 0.03  # The part of the tolerance for Newton's method, over all steps
 # The order to rely on between two lengths of step. Time-dependent boundary values take one from the
 # scheme's, and data that are rough in t or steep in u take more. A flux has the stages'.
@@ -99,9 +100,14 @@ class Runs:
             tolerance = self._strictness * max(wanted.for_size(size), TINY)
         atol = None if request.dt else _NEWTON * tolerance * min(dt / request.span, 1 / _PROBES)
 
+        stage_every = None
+        if run == COMPARISON:  # All fields of a linear problem cost several times as much as u.
+            is_linear = not level.transient.model.formulation.is_nonlinear
+            stage_every = max(1, min(count // _LOOKS, 3)) if is_linear else 1
+
         def states(state: TimeState) -> Iterator[TimeState]:
             for piece in pieces:
-                for state in stepper.steps(state, *piece, run == COMPARISON, atol):  # noqa: B020
+                for state in stepper.steps(state, *piece, stage_every, atol):  # noqa: B020
                     self._check_interrupt()
                     yield state
 

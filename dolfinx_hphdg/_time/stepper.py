@@ -133,10 +133,10 @@ class Stepper:
         start: float,
         end: float,
         count: int,
-        keep_stages: bool = False,
+        stage_every: int | None = None,
         atol: float | None = None,
     ) -> Iterator[TimeState]:
-        """The state after each of `count` equal steps. The last has a `stage` in any case."""
+        """The state after each of `count` equal steps. Some have a `stage`, and the last always."""
         times = np.linspace(start, end, count + 1).tolist()
         self._set_dt((end - start) / count, times[1], margin(start, end))
         self.begin(state, start, atol)
@@ -144,7 +144,8 @@ class Stepper:
             data = self.data_at(start + margin(start, times[1]))
             state = replace(state, rate=None) if self.differ(data, state.data) else state
         for k in range(count):
-            state = self._step(state, times[k], times[k + 1], keep_stages or k + 1 == count)
+            keep_stage = (count - 1 - k) % (stage_every or count) == 0
+            state = self._step(state, times[k], times[k + 1], keep_stage)
             yield state
 
     def with_all_fields(self, u: Array, time: float) -> Approximation:
