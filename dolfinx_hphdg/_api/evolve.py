@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._adaptivity.limits import Limits, Tolerance
-from .._base.errors import ComplexDataError
+from .._base.errors import ComplexDataError, warn
 from .._base.parallel import anywhere, collective
 from .._compiler.symbols import numbers
 from .._discretization.model import Model
@@ -29,6 +29,7 @@ from .tolerances import Given, Tolerances, as_text
 from .wrapping import unwrap, wrap
 
 _PROGRESS_INTERVAL = 1.0  # Seconds between two lines of progress
+_SILENCE = 5.0  # Seconds without an accepted step after which a line says so
 _DEFAULT_RTOL = 1e-3  # The rtol of u if only other fields have tolerances, all of them absolute
 
 
@@ -116,6 +117,12 @@ def evolve(
     if inertia is None and not (isinstance(velocity, Real) and velocity == 0):
         raise ValueError("`velocity` is the initial ∂u/∂t of a problem with `inertia`; give both.")
     is_restart = isinstance(initial, Solution) and initial.time == times[0]
+    if is_restart and inertia is not None and isinstance(velocity, Real) and velocity == 0:
+        text = (
+            "This run goes on from an earlier one, but starts at rest. Give that run's `velocity`; "
+            "or to start at rest, give initial.as_data()."
+        )
+        warn(text, UserWarning, problem.system.mesh.comm)
     if isinstance(initial, Solution) and hp_mesh is None and np.ndim(degree) == 0:
         hp_mesh = initial.hp_mesh
     if degree is None and hp_mesh is None and adapt:
@@ -134,7 +141,9 @@ def evolve(
         record.begin(transient, bounded)
         data = _initial_data(transient, initial, velocity)
         output = None if callback is None else record.show
-        loop = TimeLoop(transient, bounded, data, is_restart, record.add, output)
+        loop = TimeLoop(
+            transient, bounded, data, is_restart, record.add, output, record.show_activity
+        )
         try:
             converged, reason = loop.run(forest, degrees)
             return record.result(reason, converged)
@@ -240,6 +249,14 @@ class _StepRecord(Record):
         is_due = perf_counter() - self._printed_at > _PROGRESS_INTERVAL
         if times and (is_due or end == self._request.times[-1]):
             self.print(self._progress_line())
+            self._printed_at = perf_counter()
+
+    def show_activity(self) -> None:
+        """Print a line if the steps that are being tried have kept the progress silent for long."""
+        if perf_counter() - max(self._printed_at, self._began_at) > _SILENCE:
+            self.print(
+                f"time {self._time:<11.6g} step {len(self.history):6d}  trying steps and meshes ..."
+            )
             self._printed_at = perf_counter()
 
     def show(self) -> None:

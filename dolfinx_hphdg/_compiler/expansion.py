@@ -286,7 +286,9 @@ class Expansion:
         readable = (fem.Constant, Symbol, uc.SpatialCoordinate, uc.FacetNormal, uc.FacetArea)
         max_derivatives = 1 if isinstance(source, PythonFunction) else 0
         if count > max_derivatives or not isinstance(source, readable + CELL_SIZES):
-            what = ("A derivative of " if count else "") + type(source).__name__
+            what = ["", "A derivative of ", "A second derivative of "][min(count, 2)] + type(
+                source
+            ).__name__
             raise ValueError(f"{what} is not supported in a form or in data.")
         return self.read(source, component, directions)
 

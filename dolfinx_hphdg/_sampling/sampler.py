@@ -17,9 +17,10 @@ from .._base.arrays import Array
 from .._base.errors import ComplexDataError, InvalidValueError, point_text
 from .._base.parallel import anywhere, collective, largest
 from .._compiler import symbols
-from .._compiler.expansion import CELL_SIZES, Input
+from .._compiler.expansion import CELL_SIZES, Expansion, Input
 from .._compiler.kernel import Kernel, unpack
 from .._compiler.rates import Antiderivative, Known
+from .._compiler.terms import scalar
 from .._mesh.forest import Forest
 from .._mesh.lineage import Lineage
 from .._mesh.overlay import Overlay
@@ -189,6 +190,20 @@ class Sampler:
         with collective(self.forest.comm):
             maxima = [values.max() for _, values in self.sample(kernel, points)]
         return largest(self.forest.comm, maxima)
+
+    def range_in_cells(self, wanted: Input) -> Array:
+        """The least and the largest value [2][cell] of an input at some points. Collective."""
+        expansion, count = Expansion(self.forest.cell.dim), self.forest.num_cells
+        kernel = Kernel(expansion, [scalar(expansion.read(*wanted))], "the data")
+        self.prepare(kernel)
+        points = self.forest.points(False, np.arange(count), np.full(count, 8 * kernel.varies))
+        ends = np.empty((2, count))
+        with collective(self.forest.comm):
+            for rows, chunk, values in self._sample(kernel, points):
+                ends[:, rows] = [
+                    f.reduceat(values[:, 0], chunk.start[:-1]) for f in (np.minimum, np.maximum)
+                ]
+        return ends
 
     def means(self, kernel: Kernel, points: Points) -> Array:
         """The mean of a kernel's one column at each item's points. Collective."""

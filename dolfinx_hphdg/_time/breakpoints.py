@@ -50,7 +50,7 @@ class Breakpoints:
         kernels = [(part.domain, part.kernel) for part in parts]
         kernels += [(Domain(on_sides=False), source.weights) for source in formulation.sources]
         bounded = (
-            BoundedData(formulation.regions.start, domain, kernel, time, self._times)
+            BoundedData(formulation.regions, domain, kernel, time, self._times)
             for domain, kernel in kernels
             if time in kernel.sources
         )

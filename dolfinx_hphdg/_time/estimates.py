@@ -16,10 +16,13 @@ from .._base.parallel import all_reduce
 from .._solution.approximation import Approximation
 from .._solvers.split_vector import SplitVector
 from .._spaces.space import Space
+from .schemes import DIAGONAL
 from .stepper import Stepper, TimeState
 
 _VANISHING = 0.1  # rtol refers to no less than this part of a field's largest norm in a slab.
 _UNRESOLVED = 0.5  # What a stage takes from a mode that changes by two e-folds or radians in a step
+_OSCILLATING = 3  # The least ratio of an oscillation's frequency to its rate of decay
+_FOLLOWING = 8  # A mode that turns by more radians in a step is gone at once, and follows the data.
 # A cell's pollution error over the part that a higher degree removes, for a smooth and a steep u
 _SMOOTH, _STEEP = 1.3, 4.0
 _USUAL, _STRONGEST, _WEAKEST = 0.25, 0.08, 0.5  # The α of r^α, if it is not known, and its range
@@ -56,6 +59,7 @@ class Trial:
     Attributes:
         worst: In each cell, the solution of the step after which its top modes were largest.
         norm: The error norm, for the sizes of the fields in this slab.
+        peak: The largest norm of u in this slab.
     """
 
     stepper: Stepper
@@ -64,6 +68,7 @@ class Trial:
     worst: Approximation
     norm: ErrorNorm
     squares: FieldSquares
+    peak: float
 
     @staticmethod
     def of(
@@ -96,7 +101,7 @@ class Trial:
         noise = noise_norms(wanted, stepper.discretization, state.stage.split)
         norm = ErrorNorm(wanted, sizes, noise)
         solution = replace(state.stage, split=SplitVector(worst))
-        return Trial(stepper, history, state, solution, norm, squares)
+        return Trial(stepper, history, state, solution, norm, squares, float(norms[:, 0].max()))
 
     @property
     def size(self) -> float:
@@ -136,6 +141,21 @@ def fast_mode_errors(stepper: Stepper, fast_part: Array, length: float) -> tuple
             if stepper.norm(part - damped) > _UNRESOLVED * left:
                 lost += stepper.norm(part) * float(np.exp(-rate * length))
     return error, lost
+
+
+def drift(
+    stepper: Stepper, fast_part: Array, fast_sum: float, dt: float, has_inertia: bool
+) -> float:
+    """The sum of a slab's local errors in an oscillation, from its steps' fast parts.
+
+    Over many periods the comparison run falls out of phase or dies away, and no longer shows them.
+    """
+    damped, rate = stepper.damped(fast_part)
+    change = stepper.norm(fast_part - damped) / (stepper.norm(damped) + TINY)
+    radians = (change**0.5 if has_inertia else change) / DIAGONAL  # In one step
+    if radians < _OSCILLATING * rate * dt or radians > _FOLLOWING:
+        return 0.0
+    return fast_sum * min(1, 2 * radians)  # As the scheme's tables give for exp(iωt)
 
 
 def space_error(trial: Trial, fine: Stepper, enriched: TimeState) -> tuple[Array, ErrorIndicators]:

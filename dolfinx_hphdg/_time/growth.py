@@ -14,14 +14,17 @@ import numpy as np
 from .._base.arrays import TINY, Array
 from .._base.errors import InvalidValueError, SolverError, SolverWarning, TooLargeError
 from .._base.parallel import all_reduce, largest
+from .._compiler.layout import Kind
 from .._spaces.space import Space
 from .request import Request
 from .schemes import DIAGONAL
 from .stepper import Stepper, TimeState, margin
 from .time_level import MAIN, PROBE, TimeLevel
+from .transient import Transient
 
 _LARGEST_EXPONENT = 750  # Of the growth from round-off to the largest number
 _FINER, _LONGER = 3, 4  # The factors on the resolution and on the step that call for another look
+_FADED = 1e-6  # A u that has fallen to this part of its largest norm is not followed further.
 _STRIDE, _MOST_SHIFTS = 64, 8
 _FEW, _MANY = 12, 30  # Arnoldi's steps: as a rule, and while a g outside the disc is in doubt
 _OUTSIDE = 1e-3  # How far outside the disc g must be, beyond three times its residual
@@ -38,6 +41,7 @@ class Growth:
 
     def __init__(self, request: Request) -> None:
         self._request, self.rate = request, 0j
+        self._largest = 0.0  # The largest norm of u so far
         self._finest = self._dt = 0.0  # The resolution and the step of the last look
 
     def look(self, level: TimeLevel, state: TimeState, time: float, dt: float) -> None:
@@ -58,6 +62,20 @@ class Growth:
         rates = _growing_modes(probe, state, time - margin(0, time), dt, has_inertia)
         self.rate = complex(max([known, *rates[rates.real * self._request.span > 1]], key=abs))
         self._finest, self._dt = finest, dt
+
+    def may_amplify(self, transient: Transient, size: float) -> bool:
+        """Whether a u of this norm may matter later, however small it is.
+
+        No stage shows an oscillation that is pumped up by a varying coefficient, or by a `Dt`.
+        """
+        self._largest = max(self._largest, size)
+        oscillates = transient.by_inertia or (
+            transient.field.kind is Kind.TRANSPORTED and transient.field.shape
+        )
+        is_driven = transient.rates or not transient.has_steady_operator
+        return bool(
+            size and (self.rate or (oscillates and is_driven and size > _FADED * self._largest))
+        )
 
     @property
     def longest_dt(self) -> float:

@@ -13,12 +13,15 @@ from dolfinx import fem
 from ufl import classes as uc
 
 from .._base.arrays import Array
-from .._base.parallel import all_reduce
+from .._base.parallel import all_reduce, anywhere
+from .._compiler.expansion import Input
 from .._compiler.integrals import Domain
 from .._compiler.intervals import Bounds
 from .._compiler.kernel import Kernel
-from .._compiler.symbols import with_imaginary
-from .._mesh.start import StartingMesh
+from .._compiler.symbols import RegionIndex, with_imaginary
+from .._mesh.forest import Forest
+from .._mesh.regions import Regions
+from .._sampling.sampler import Sampler
 from .stepper import margin
 
 _PARTS = 16  # Into so many parts a time is divided to look closer
@@ -26,20 +29,26 @@ _MOST_LOOKS = 300  # The most closer looks in one search. Loose bounds could ask
 _INSIDE = 0.25, 0.5, 0.75  # About where a step has stages between its ends
 _SUSPECT = 4  # No smooth function passes its samples by so many times their spread.
 _FAINT = 1e-6  # An excess below this part of the node's largest value is ignored.
+_MOST_FIELDS = 6  # Each field that varies in a cell doubles its corners.
 _AT_ONCE = 1 << 16  # The bounds to find in one call
 
 
 class BoundedData:
-    """The parts of a kernel that depend only on t, x and constants. Its searches are collective."""
+    """The parts of a kernel that depend on t, x and given data. Its searches are collective."""
 
     def __init__(
-        self, start: StartingMesh, domain: Domain, kernel: Kernel, time: Any, span: list[float]
+        self, regions: Regions, domain: Domain, kernel: Kernel, time: Any, span: list[float]
     ) -> None:
-        self._comm, dim = start.comm, start.cell.dim
-        linear, units, reads_x = {}, np.eye(2 + dim), False  # Factors of 1, t and x
-        for variable, (source, k, _) in zip(kernel.variables, kernel.inputs, strict=True):
+        start, fields = regions.start, [i for i in kernel.inputs if _is_field(i)][:_MOST_FIELDS]
+        self._comm, space_dim = start.comm, start.cell.dim
+        dim = space_dim + len(fields)  # The values of fields count as coordinates too.
+        linear, units, reads_x = {}, np.eye(2 + dim), False  # Factors of 1, t and those
+        for variable, wanted in zip(kernel.variables, kernel.inputs, strict=True):
+            source, k, _ = wanted
             if source is time:
                 linear[variable] = units[1]
+            elif wanted in fields:
+                linear[variable], reads_x = units[2 + space_dim + fields.index(wanted)], True
             elif isinstance(source, fem.Constant):
                 values = with_imaginary(np.ravel(source.value), True, kernel.name)
                 linear[variable] = values[k] * units[0]
@@ -53,7 +62,9 @@ class BoundedData:
         self._conditions = np.array([n for n in bounds.comparisons if n in in_time], dtype=int)
         self._only_in_time = np.array([n for n in self.steep if n not in in_space], dtype=int)
         is_local = reads_x and len(self._only_in_time) < len(self.steep)
-        self._corners = _corners(start, domain) if is_local else np.zeros((1, 1, dim))
+        self._corners = np.zeros((1, 1, dim))
+        if is_local:
+            self._corners = _corners(regions, domain, fields)
         self._count = int(all_reduce(self._comm, self._corners.shape[1]))
         if len(self.steep):
             whole = self._over(self.steep, np.array(span[:1]), np.array(span[-1:]))
@@ -156,12 +167,27 @@ class BoundedData:
         return None
 
 
-def _corners(start: StartingMesh, domain: Domain) -> Array:
-    """The nodes or vertices [corner][cell or facet][coordinate] of a domain on this rank."""
-    geometry = start.geometry
-    if domain.region is None:
-        return geometry.nodes.swapaxes(0, 1)
-    if not domain.on_sides:
-        return geometry.nodes[domain.region].swapaxes(0, 1)
-    cells, facets = np.nonzero(domain.region)
-    return geometry.vertices[cells[:, None], start.cell.facets[facets]].swapaxes(0, 1)
+def _is_field(wanted: Input) -> bool:
+    """Whether an input is a real value of a function, or the choice in a dict by region."""
+    is_value = wanted.component >= 0 and not wanted.directions
+    return is_value and isinstance(wanted.source, fem.Function | RegionIndex)
+
+
+def _corners(regions: Regions, domain: Domain, fields: list[Input]) -> Array:
+    """The corners [corner][cell or facet][coordinate] of a domain on this rank, in x and fields."""
+    start, geometry = regions.start, regions.start.geometry
+    cells: Any = slice(None) if domain.region is None else domain.region
+    if domain.on_sides and domain.region is not None:
+        cells, facets = np.nonzero(domain.region)
+        corners = geometry.vertices[cells[:, None], start.cell.facets[facets]].swapaxes(0, 1)
+    else:
+        corners = geometry.nodes[cells].swapaxes(0, 1)
+    if fields:
+        forest = Forest.of_start(start)
+        sampler = Sampler(forest, np.zeros(forest.num_cells, dtype=np.int32), regions)
+    for field in fields:
+        ends = sampler.range_in_cells(field)[:, None, cells, None]
+        shape = (len(corners), corners.shape[1], 1)
+        both = [np.concatenate([corners, np.broadcast_to(end, shape)], axis=2) for end in ends]
+        corners = np.concatenate(both) if anywhere(start.comm, ends[0] != ends[1]) else both[0]
+    return corners

@@ -11,7 +11,7 @@ from .._base.arrays import TINY, Array
 from .._base.parallel import all_reduce
 from .._compiler.layout import Kind
 from .breakpoints import Breakpoints
-from .estimates import Trial, fast_mode_errors
+from .estimates import Trial, drift, fast_mode_errors
 from .peaks import steep_terms
 from .request import Request, steps_in
 from .stepper import TimeState, margin
@@ -36,6 +36,7 @@ class TimeError(NamedTuple):
     most_new: float  # A sure bound on that
     squares: Array  # Each field's weighted squared error, not over the tolerance
     sudden: int | None  # The comparison step at which nearly all of it arises, if there is one
+    drift: float  # What this slab has added in oscillations, not over the tolerance
 
 
 def _sudden_step(fast_parts: Array) -> int | None:
@@ -63,6 +64,14 @@ class Runs:
         self._request, self._breakpoints = request, breakpoints
         self._strictness, self._check_interrupt = strictness, check_interrupt
         self.tolerance, self.is_fresh, self._probed_at = 0.0, True, -np.inf
+        self._drift = np.zeros(2)  # The sums of the slabs' drifts, and of those over u's size
+
+    def accept(self, error: TimeError, trial: Trial) -> None:
+        """Count a slab that has been accepted."""
+        self._drift = self._with_drift(error.drift, trial)
+
+    def _with_drift(self, added: float, trial: Trial) -> Array:
+        return self._drift + np.array([added, added / (trial.peak + added + TINY)])
 
     def probe_again(self) -> None:
         """Have the next enriched run sample the time-dependent data densely."""
@@ -130,13 +139,9 @@ class Runs:
     ) -> tuple[TimeState, TimeError]:
         """The main run's last state, and its error by Richardson extrapolation from `trial`."""
         states, comm = self._states(level, MAIN, [(level.time, end, count)]), level.forest.comm
-        stepper, state, formulation = (
-            level.steppers[MAIN],
-            next(states),
-            level.transient.model.formulation,
-        )
+        stepper, state, transient = level.steppers[MAIN], next(states), level.transient
         is_rough = self._breakpoints.is_rough
-        is_steep = bool(steep_terms(formulation)) or level.transient.has_steep_rate
+        is_steep = bool(steep_terms(transient.model.formulation)) or transient.has_steep_rate
         first_error, lost = fast_mode_errors(stepper, state.fast_part, end - level.time)
         fast_squares = [stepper.sum_of_squares(state.fast_part)]
         for state in states:
@@ -155,10 +160,16 @@ class Runs:
         # A pressure follows from u's rate. Its error says nothing of how a lost mode would show.
         follows_u = [stepper.space.layout[n].kind is not Kind.PRESSURE for n in trial.norm.names]
         lost *= np.sqrt((squares[follows_u].sum() + TINY) / (squares[0] + TINY))
-        error = np.hypot(np.sqrt(squares.sum()), lost)
+        dt, has_inertia = (end - level.time) / count, transient.by_inertia is not None
+        added = 0 if is_rough else drift(stepper, state.fast_part, fast_sum, dt, has_inertia)
+        absolute, relative = self._with_drift(added, trial)  # It fades as u does.
+        drifted = min(absolute, relative * (trial.peak + added))
+        error = np.hypot(max(np.sqrt(squares.sum()), drifted), lost)
         sizes = [error, scale * count * first_error, np.inf if is_rough else scale * fast_sum]
         total, likely_new, most_new = (np.array(sizes) / self.tolerance).tolist()
-        return state, TimeError(total, likely_new, most_new, squares, _sudden_step(fast_parts))
+        return state, TimeError(
+            total, likely_new, most_new, squares, _sudden_step(fast_parts), added
+        )
 
     def enriched(self, level: TimeLevel, pieces: Pieces, rtol: float) -> TimeState:
         """The enriched run's last state.

@@ -17,6 +17,7 @@ from .._base.arrays import EPSILON, TINY, Array
 from .._base.clock import EVENTS
 from .._base.errors import InvalidValueError, NoSolutionError
 from .._base.parallel import all_reduce
+from .._solvers.checked_ksp import SingularError
 from . import budget
 from .breakpoints import Breakpoints
 from .budget import Budget
@@ -98,6 +99,7 @@ class Slabs:
         self._norm: ErrorNorm | None = None
         self._growth = Growth(request)
         self._stop: float | None = None  # The breakpoint at which this slab would end
+        self._longest_dt = np.inf  # What has helped where a stage was singular
         self._failed_at = -np.inf  # The end of the last slab in which Newton's method has failed
 
     def advance(self, level: TimeLevel, output: float) -> Slab | str:
@@ -108,7 +110,7 @@ class Slabs:
         end, count = self._end_and_steps(level.time, output)
         self._stop = self._runs.breakpoint(level, level.time, end, count)
         if self._request.dt is None:
-            dt = min(self._dt, self._breakpoints.longest_dt)
+            dt = min(self._dt, self._breakpoints.longest_dt, self._longest_dt)
             if self._stop is not None or dt < self._dt:
                 end = end if self._stop is None else self._stop
                 count = 2 * steps_in(end - level.time, 2 * dt)
@@ -154,9 +156,17 @@ class Slabs:
 
     def _solve(self, level: TimeLevel, end: float, count: int) -> Slab | str:
         """Solve a slab. Where Newton's method fails, try a short slab, and then shorter steps."""
+        failure: Exception
         for _ in range(_MOST_FAILURES):
             try:
                 return self._try_until_accepted(level, end, count)
+            except (
+                SingularError
+            ) as error:  # A step can be so long that inertia is lost in round-off.
+                if self._request.dt or not level.transient.by_inertia:
+                    raise
+                self._dt = self._longest_dt = (end - level.time) / count / 16
+                failure, end = error, level.time + count * self._dt
             except (NoSolutionError, InvalidValueError) as error:
                 if self._request.dt or not level.transient.model.formulation.is_nonlinear:
                     raise  # The step is fixed, or the data are at fault.
@@ -188,9 +198,7 @@ class Slabs:
             if np.any(np.maximum(trial.norm.tolerances, TINY) < _ROUND_OFF * trial.norm.sizes):
                 return f"round-off limits the error to about {_ROUND_OFF * trial.size:.0e}"
             self._norm, self._runs.tolerance = trial.norm, self._strictness * trial.tolerance
-            if (
-                self._growth.rate and trial.size
-            ):  # What is small may matter later, so atol is no excuse.
+            if self._growth.may_amplify(level.transient, trial.size):  # Then atol is no excuse.
                 self._runs.tolerance = min(
                     self._runs.tolerance, self._strictness * _SEED * trial.size
                 )
@@ -258,6 +266,7 @@ class Slabs:
             self._set_next_aim(in_space, progress, first_aim)
             self._dt = self._dt if request.dt else min(self._dt, self._growth.next_dt)
             self._pace.accept(end, count)
+            self._runs.accept(in_time, trial)
             level = replace(level, time=end, states=(main, trial.last, enriched))
             unit = self._runs.tolerance / trial.tolerance
             errors = in_time.total * unit if is_followed else np.inf, in_space * unit, self._lost
@@ -310,7 +319,11 @@ class Slabs:
     def _set_next_dt(self, error: TimeError, shorten: bool, progress: float, dt: float) -> None:
         """Spend the error of the steps. No shorter dt helps against an error that only grows."""
         room = self._time_budget.limit(progress) - self._time_budget.carried
+        added = error.total - self._time_budget.carried
         afforded, self._last_dt = self._time_budget.spend(error.total, progress), dt
+        afforded *= max(
+            1, added / (10 * error.most_new + TINY)
+        )  # The rest is older, and has grown.
         # An error that does not add up is all from this slab, unless its part is known to be less.
         limit = self._time_budget.limit(progress)
         spare = min(afforded, max(limit / (error.total + TINY), room / (error.likely_new + TINY)))

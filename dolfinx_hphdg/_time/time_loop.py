@@ -63,6 +63,7 @@ class TimeLoop:
     is_restart: bool
     report: Callable[[AcceptedState], None]
     output: Callable[[], None] | None
+    between_steps: Callable[[], None]
 
     def run(self, forest: Forest, degrees: Array) -> Ending:
         """Evolve from this mesh. Ctrl-C is raised on all ranks, between two steps."""
@@ -81,11 +82,15 @@ class TimeLoop:
         self._next_output, self._passes, self._can_repeat, self._missed = 0, 0, True, ""
         ending: Ending | float = 1.0
         with DeferredInterrupt(forest.comm) as interrupt:
-            self._check_interrupt = interrupt.raise_if_pending
+            self._interrupt = interrupt
             while not isinstance(ending, Ending):
                 self._passes += 1
                 ending = self._pass(forest, degrees, ending)
         return ending
+
+    def _check_interrupt(self) -> None:
+        self.between_steps()
+        self._interrupt.raise_if_pending()
 
     def _pass(self, forest: Forest, degrees: Array, strictness: float) -> Ending | float:
         """How a pass ends, or the next one's strictness, which is a factor on the tolerance."""

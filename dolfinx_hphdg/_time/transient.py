@@ -23,6 +23,7 @@ from .._formulation.time_terms import capacity_terms, states_a_rate, with_shift
 from .._solution.approximation import Approximation
 from .._spaces.space import Space
 
+_HOLDS_CHARGE = 1e60  # A permittivity is never negligible in time, since it holds the charges.
 _SOLVES = 100  # About how many stages share an operator
 
 
@@ -79,7 +80,7 @@ class Transient:
         system = replace(staged.system, waves=None)  # A stage is not steady, and cannot resonate.
         if system.insulators is not None:
             insulators = system.insulators.with_added(shift * capacity)
-            system = replace(system, insulators=insulators.with_added(shift**2 * inertia))
+            system = replace(system, insulators=insulators.with_added(_HOLDS_CHARGE * inertia))
         a = staged.a + by_capacity + by_inertia
         staged = replace(staged, system=system, a=a, L=staged.L + L, checks=checks)
         sources = set().union(*(kernel.sources for kernel in staged.kernels))
