@@ -19,6 +19,7 @@ from .time_level import COMPARISON, ENRICHED, MAIN, TimeLevel
 
 _PROBES = 32  # How often in the time span the time-dependent data are sampled densely
 _LOOKS = 5  # The fewest steps of a slab whose modes are looked at
+_SWING = 0.25  # The longest part of the time span for which an error in ∂u/∂t acts on u
 _NEWTON = 0.03  # The part of the tolerance for Newton's method, over all steps
 # The order to rely on between two lengths of step. Time-dependent boundary values take one from the
 # scheme's, and data that are rough in t or steep in u take more. A flux has the stages'.
@@ -140,9 +141,15 @@ class Runs:
         """The main run's last state, and its error by Richardson extrapolation from `trial`."""
         states, comm = self._states(level, MAIN, [(level.time, end, count)]), level.forest.comm
         stepper, state, transient = level.steppers[MAIN], next(states), level.transient
+        dt, has_inertia = (end - level.time) / count, transient.by_inertia is not None
         is_rough = self._breakpoints.is_rough
         is_steep = bool(steep_terms(transient.model.formulation)) or transient.has_steep_rate
         first_error, lost = fast_mode_errors(stepper, state.fast_part, end - level.time)
+        # On a new mesh u is not quite in balance. What that sets swinging is the mesh's error.
+        if has_inertia and self.is_fresh:
+            lost = max(lost - min(2 * trial.predicted_error(), self.tolerance / 2), 0)
+        elif has_inertia and level.states[MAIN].rate is None:
+            lost = 0
         fast_squares = [stepper.sum_of_squares(state.fast_part)]
         for state in states:
             fast_squares.append(stepper.sum_of_squares(state.fast_part))
@@ -155,16 +162,19 @@ class Runs:
         factors = trial.norm.weights * (gains if self._request.dt else 1) / (gains - 1)
         differences = trial.squares(state.stage.vector - trial.last.stage.vector).sum(axis=1)
         squares = factors**2 * all_reduce(comm, differences)
+        # An error in ∂u/∂t is one in u a little later.
+        later = factors[0] * stepper.reach(state.u - trial.last.u, _SWING * self._request.span)
         # The other fields follow from u, and amplify each of its errors about alike.
-        scale = np.sqrt((squares.sum() + TINY) / (squares[0] + TINY))
+        scale = np.sqrt((squares.sum() + later**2 + TINY) / (squares[0] + TINY))
         # A pressure follows from u's rate. Its error says nothing of how a lost mode would show.
         follows_u = [stepper.space.layout[n].kind is not Kind.PRESSURE for n in trial.norm.names]
         lost *= np.sqrt((squares[follows_u].sum() + TINY) / (squares[0] + TINY))
-        dt, has_inertia = (end - level.time) / count, transient.by_inertia is not None
-        added = 0 if is_rough else drift(stepper, state.fast_part, fast_sum, dt, has_inertia)
+        added, faded = 0.0, count // 4 if self.is_fresh and not has_inertia else 0
+        if transient.may_oscillate and not is_rough and not transient.has_steep_rate:
+            added = drift(stepper, state.fast_part, fast_parts[faded:].sum(), dt, has_inertia)
         absolute, relative = self._with_drift(added, trial)  # It fades as u does.
         drifted = min(absolute, relative * (trial.peak + added))
-        error = np.hypot(max(np.sqrt(squares.sum()), drifted), lost)
+        error = np.hypot(max(np.sqrt(squares.sum() + later**2), drifted), lost)
         sizes = [error, scale * count * first_error, np.inf if is_rough else scale * fast_sum]
         total, likely_new, most_new = (np.array(sizes) / self.tolerance).tolist()
         return state, TimeError(

@@ -233,6 +233,14 @@ class Slabs:
                 return f"u has no correct digit left at t = {start:.10g}; it may blow up there"
             shorter_helps = not request.dt and in_time.most_new > time_budget.least_part(progress)
             if shorter_helps and in_time.total > max(time_budget.limit(progress), floor):
+                is_stuck = in_time.total > rejected_in_time / 2
+                if is_stuck and request.adapts and level.transient.has_steep_rate:
+                    # A front that is too thin for its cell moves in jerks, however short the steps.
+                    wanted = min(self._aim * self._runs.tolerance, trial.predicted_error() / 3)
+                    finer = self._remeshing.finer(level, trial.indicators, wanted)
+                    if isinstance(finer, TimeLevel):
+                        level, rejected_in_time = finer, np.inf
+                        continue
                 if not time_budget.is_inherited(in_time.total, rejected_in_time):
                     if in_time.sudden or (in_time.sudden == 0 and not self._runs.is_fresh):
                         end, count = self._before(start, end, count, in_time.sudden)

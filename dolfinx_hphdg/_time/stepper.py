@@ -245,6 +245,18 @@ class Stepper:
         # A stage divides a mode of the frequency ω by 1 + (ω / shift)².
         return swing * np.sqrt(self.norm(self.without_data(swing)) / (self.norm(swing) + TINY))
 
+    def reach(self, u: Array, longest: float) -> float:
+        """The norm of the displacement that a state's ∂u/∂t makes, within the `longest` time."""
+        if self._stages.velocity is None:
+            return 0.0
+        velocity = np.zeros(len(u))
+        velocity[self._stages.u] = u[self._stages.velocity]
+        damped = self.without_data(velocity)
+        frequency = self._stages.shift * np.sqrt(
+            self.norm(velocity - damped) / (self.norm(damped) + TINY)
+        )
+        return self.norm(velocity) / max(frequency, 1 / longest)
+
     def _set_constants(self, time: float) -> None:
         self._transient.set_time(time)
         self._transient.shift.value = 1 / (DIAGONAL * self._dt)

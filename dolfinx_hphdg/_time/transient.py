@@ -10,7 +10,7 @@ from dolfinx import default_scalar_type, fem
 
 from .._compiler.integrals import Domain, Integral
 from .._compiler.kernel import Kernel, compile_values
-from .._compiler.layout import Field, Layout
+from .._compiler.layout import Field, Kind, Layout
 from .._compiler.rates import Known
 from .._compiler.symbols import SOLUTION_SYMBOLS, Expr, PythonFunction, jet_of
 from .._discretization.model import Model
@@ -142,6 +142,15 @@ class Transient:
         components, offset = np.arange(self.parts[-1].stop), max(f.offset for f in self.fields)
         state = replace(self.field, components=components, offset=offset, is_complex=False)
         return self.steady.layout.with_fields([state])
+
+    @property
+    def may_oscillate(self) -> bool:
+        """False for what only diffuses: one real field, without a flow or inertia."""
+        system, kinds = self.steady.system, (Kind.POTENTIAL, Kind.DISPLACEMENT, Kind.TANGENTIAL)
+        is_plain = (
+            self.field.kind in kinds and system.convection is None and not self.field.is_complex
+        )
+        return len(self.parts) > 1 or not is_plain
 
     @property
     def has_steady_operator(self) -> bool:
