@@ -53,6 +53,7 @@ class NonlinearDiscretization(Discretization):
 
     known_rhs: Array | float = 0
     _rate_mass: LocalOperator | None
+    _is_frozen = False  # Whether Jacobians leave out the derivatives of the coefficients
     _is_at_a_kink = False  # Whether the last `balance` took several Jacobians
 
     def __init__(self, model: Model, forest: Forest, degrees: Array) -> None:
@@ -143,11 +144,14 @@ class NonlinearDiscretization(Discretization):
         with self.clock.phase("condense"):
             self.evaluate_at(vector)
             self._has_jacobian, self.operator = False, None  # type: ignore[assignment]
-            tables = [self.table_of(integral) for integral in formulation.bilinear]
+            integrals = (
+                formulation.with_frozen_coefficients if self._is_frozen else formulation.bilinear
+            )
+            tables = [self.table_of(integral) for integral in integrals]
             if shift:
                 mass = self._mass.tables[0]
                 tables.insert(0, replace(mass, values=shift * mass.values))
-            self._set_operator(tables, None, has_extra_terms=bool(shift))
+            self._set_operator(tables, None, has_extra_terms=bool(shift) or self._is_frozen)
             self._has_jacobian = not shift
             self._linearized_at, self._rate_mass = vector, None
 
@@ -303,6 +307,14 @@ class NonlinearDiscretization(Discretization):
                 raise _failure(newton, [f"Newton's method: {error}"]) from None
         self._is_at_a_kink = newton.iterations > 2
         return vector, iterations + newton.iterations
+
+    def balance_frozen(self, last: Array, atol: float) -> tuple[Array, int]:
+        """`balance` by Picard's method, which a jump in a coefficient does not lead astray."""
+        self._is_frozen = self._is_at_a_kink = True
+        try:
+            return self.balance(last, last, False, atol)
+        finally:
+            self._is_frozen = self._has_jacobian = False
 
     def approximation(self, vector: Array, iterations: int) -> Approximation:
         """Check the assumptions at a converged vector, and wrap it as an `Approximation`."""

@@ -161,11 +161,16 @@ class Formulation:
     @cached_property
     def bilinear(self) -> list[Integral]:
         """The integrals of the operator, or the Jacobian if nonlinear. Those of `a` come last."""
-        integrals: list[Integral] = []
-        for arity, form in ((2, self.a), (1, self.L)):
-            for integral in (i for i in form if i.kernel.reads_solution):
-                integrals += jacobian_of(integral, arity, self.solution, self._expansion())
-        return integrals + self.a
+        return self._slopes(self.a, 2) + self.with_frozen_coefficients
+
+    @cached_property
+    def with_frozen_coefficients(self) -> list[Integral]:
+        """The Jacobian less the derivatives of the coefficients in `a`, as for Picard's method."""
+        return self._slopes(self.L, 1) + self.a
+
+    def _slopes(self, form: list[Integral], arity: int) -> list[Integral]:
+        varying = (integral for integral in form if integral.kernel.reads_solution)
+        return [j for i in varying for j in jacobian_of(i, arity, self.solution, self._expansion())]
 
     @cached_property
     def rate_mass(self) -> list[Integral]:

@@ -24,7 +24,7 @@ from .transient import Transient
 
 _LARGEST_EXPONENT = 750  # Of the growth from round-off to the largest number
 _FINER, _LONGER = 3, 4  # The factors on the resolution and on the step that call for another look
-_FADED = 1e-6  # A u that has fallen to this part of its largest norm is not followed further.
+_FADED = 0.1  # A u that has fallen to this part of its largest norm is not followed further.
 _STRIDE, _MOST_SHIFTS = 64, 8
 _FEW, _MANY = 12, 30  # Arnoldi's steps: as a rule, and while a g outside the disc is in doubt
 _OUTSIDE = 1e-3  # How far outside the disc g must be, beyond three times its residual

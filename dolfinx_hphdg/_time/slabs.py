@@ -41,6 +41,7 @@ _FIRST_AIM, _HIGHEST_AIM = 0.15, 0.3  # The *aim*: the part of the tolerance for
 _EXCESS, _FRESH_EXCESS = 1.5, 10  # The multiple of the aim at which to refine before more is solved
 _WORTH_COARSENING = 0.2  # The work that coarsening must save, summed over the slabs since the last
 _NEGLIGIBLE = 1e-6  # If the local errors are so small a part of the mesh's error, it is inherited.
+_NOISY = 0.1  # At a front, local errors below this part of the mesh's do not explain it.
 _SEED = 1e-2  # The largest relative error of a u in which a mode grows
 _ROUND_OFF = 100 * EPSILON  # The smallest relative error that can be reached
 
@@ -174,6 +175,10 @@ class Slabs:
                 self._dt = (end - level.time) / count / (1 if count > _FRESH_STEPS else 4)
                 count = min(count, _FRESH_STEPS)
                 end = level.time + count * self._dt
+        failure.add_note(
+            "That was a stage of a time step, and much shorter steps failed too. A coefficient "
+            "that falls to almost zero, or that jumps with u, may need a floor or some smoothing."
+        )
         raise failure
 
     def _try_until_accepted(self, level: TimeLevel, end: float, count: int) -> Slab | str:
@@ -198,7 +203,7 @@ class Slabs:
             if np.any(np.maximum(trial.norm.tolerances, TINY) < _ROUND_OFF * trial.norm.sizes):
                 return f"round-off limits the error to about {_ROUND_OFF * trial.size:.0e}"
             self._norm, self._runs.tolerance = trial.norm, self._strictness * trial.tolerance
-            if self._growth.may_amplify(level.transient, trial.size):  # Then atol is no excuse.
+            if self._growth.may_amplify(level.transient, trial.peak):  # Then atol is no excuse.
                 self._runs.tolerance = min(
                     self._runs.tolerance, self._strictness * _SEED * trial.size
                 )
@@ -261,6 +266,10 @@ class Slabs:
                 excess = in_space / self._space_budget.limit(progress)
                 if crawl := self._pace.at_a_shock(level, "estimated", excess):
                     return crawl
+                is_noise = trial.predicted_error() < _NOISY * in_space * self._runs.tolerance
+                if is_noise and level.transient.has_steep_rate and shorter_helps:
+                    end, count = self._shorten(start, end, count, in_space)  # The front has jerked.
+                    continue
                 if aim := self._lower_aim(indicators, in_space, rejected_in_space, progress):
                     self._aim, rejected_in_space = aim, in_space
                     finer = self._finer(level, indicators, floor)

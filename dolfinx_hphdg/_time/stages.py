@@ -254,11 +254,13 @@ class NonlinearStages(Stages):
             if len(latest) > 1 and self._has_strayed(vector, guess, last):
                 vector, iterations = discretization.follow(last, True, self._atol or 0)
         except NoSolutionError:
-            if self._atol is not None and len(latest) == 1:
-                raise
             if self._atol is None:
                 stage = discretization.solve(last)
                 vector, iterations = stage.vector, stage.newton_iterations
+            elif self._transient.has_steep_rate:
+                vector, iterations = discretization.balance_frozen(last, self._atol)
+            elif len(latest) == 1:
+                raise
             else:
                 vector, iterations = discretization.follow(last, False, self._atol)
         if not self._is_started:  # The traces of a bare u do not lie on the solution's path.

@@ -101,3 +101,37 @@ def test_the_walls_of_acoustics_in_water(wall):
     problem = hdg.Problem(hdg.systems.acoustics(mesh, 0, c, Z / c), [walls[wall]])
     u = ufl.as_vector([p, v])
     assert len(check(problem, u, [0, 3 / c], t, u, 0.1).history) < 200
+
+
+def test_ringing_about_a_large_load_is_kept_over_many_periods():
+    mesh, _, t = domain("interval", 1)
+    problem = hdg.Problem(hdg.systems.diffusion(mesh, 1, 1e6, 1e6))
+    check(problem, 1.01, [0, 0.4 * PI], t, 1 + 0.01 * ufl.cos(1e3 * t), 2e-3, inertia=1)
+
+
+def test_a_parametric_resonance_grows_from_below_the_tolerance():
+    mesh, _, t = domain("interval", 1)
+    now = ufl.variable(t)
+    u = 1e-7 * ufl.exp(now / 4 + ufl.sin(2 * now) / 8) * ufl.cos(now)
+    sine, cosine = ufl.sin(now), ufl.cos(now)
+    # With the exponent's slope g = cos²t / 2, u''/u = g' + g² − 2 g tan t − 1.
+    q = 1 + 2 * sine * cosine - cosine**4 / 4
+    problem = hdg.Problem(hdg.systems.diffusion(mesh, reaction=q))
+    check(problem, u, [0, 16 * PI], t, u, 1e-3, inertia=1, velocity=ufl.diff(u, now))
+
+
+def test_a_kick_costs_few_steps():
+    mesh, x, t = domain("interval", 2)
+    mode, kick = ufl.sin(PI * x[0]), ufl.exp(-(((t - 0.4) / 1e-5) ** 2)) / (1e-5 * PI**0.5)
+    problem = hdg.Problem(hdg.systems.diffusion(mesh, source=mode * kick), [hdg.Dirichlet(0)])
+    exact = mode * ufl.sin(PI * (t - 0.4)) / PI
+    assert len(check(problem, 0, [0, 1], t, exact, 1e-4, inertia=1).history) < 600
+
+
+def test_a_restart_without_its_velocity_draws_a_warning():
+    mesh, _, _ = domain("interval", 1)
+    problem = hdg.Problem(hdg.systems.diffusion(mesh, source=1))
+    options = {"inertia": 1, "atol": 1, "progress": False}
+    first = hdg.evolve(problem, 0, [0, 1], **options).solution
+    with pytest.warns(UserWarning, match="starts at rest"):
+        hdg.evolve(problem, first, [1, 2], **options)

@@ -96,7 +96,8 @@ def test_each_material_melts_at_its_own_temperature():
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("peak", ["box", "bell"])
+@pytest.mark.parametrize("peak", ["bell", "box"])
+@pytest.mark.cases(1)
 def test_a_source_that_stalls_in_a_narrow_window(peak):
     """With u' = 3 / (1 + peak), the window takes a third of the time."""
     mesh, _, _ = domain("interval", 2)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import random_transient
 import ufl
+from dolfinx import fem
 from transient import check, domain, errors_of, heat
 
 import dolfinx_hphdg as hdg
@@ -27,6 +28,15 @@ def test_every_pulse_of_a_train_counts():
     heater = ufl.conditional(ufl.real(ufl.sin(12 * np.pi * t)) > 0.9995, 1, 0)
     problem = hdg.Problem(hdg.systems.diffusion(mesh, source=heater))
     check(problem, 0, [0, 1], t, np.arccos(0.9995) / np.pi, 1e-6)
+
+
+@pytest.mark.parallel(2)
+def test_a_pulse_whose_time_is_a_function():
+    mesh, _, t = domain("interval", 4)
+    arrival = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    arrival.interpolate(lambda x: np.where(x[0] < 0.5, 0.2137, 0.4371))
+    source = ufl.exp(-(((t - arrival) / 1e-5) ** 2)) / (1e-5 * np.pi**0.5)
+    check(hdg.Problem(hdg.systems.diffusion(mesh, 5, source)), 0, [0, 1], t, 1, 1e-3)
 
 
 def test_a_fixed_step_that_misses_a_pulse_has_not_converged():
