@@ -167,6 +167,14 @@ class Bounds:
                 nodes.add(node)
         return nodes
 
+    def kinks(self) -> list[int]:
+        """New nodes that change from 0 to 1 where an abs, a minimum or a maximum bends."""
+        zero, kinks = self._add_linear(0 * self._one), []
+        for kind, operands in list(self._operations.values()):
+            if kind in (uc.Abs, uc.MinValue, uc.MaxValue):
+                kinks.append(self._add(uc.LT, (*operands, zero)[:2]))
+        return kinks
+
     def is_monotone(self, node: int) -> bool:
         """Whether a steep node is a smooth function of a linear one, as exp(a u) is."""
         kind, operands = self._operations[node]

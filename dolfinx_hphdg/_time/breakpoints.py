@@ -54,7 +54,12 @@ class Breakpoints:
             for domain, kernel in kernels
             if time in kernel.sources
         )
-        self._bounded = [data for data in bounded if len(data.steep)]
+        self._bounded = [data for data in bounded if not data.is_empty]
+
+    @property
+    def may_be_sudden(self) -> bool:
+        """Whether any data are steep in time, or cannot be bounded."""
+        return bool(self._bounded) or self.longest_dt < np.inf
 
     def first_pulse(self, start: float, end: float, count: int, is_fresh: bool) -> float | None:
         """A time in the first pulse of UFL data that so many equal steps would not sample."""

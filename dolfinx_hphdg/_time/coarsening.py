@@ -45,7 +45,7 @@ def coarser_mesh(
     size = np.einsum("cem,cem,c->", modes, modes, jacobians)
     size, count = all_reduce(comm, [size, len(modes)])
     # An error spreads as its energy does: in a small cell, by more than its norm.
-    spread = (forest.start.length / forest.geometry.diameters[:, None]) ** 4 / (size + TINY)
+    spread = (forest.start.length / forest.geometry.diameters[:, None]) ** 4 / (size + TINY**0.5)
     choices, rows = np.arange(top + 2), np.arange(forest.num_cells)
     is_possible = (choices >= LEAST_DEGREE) | (choices >= degrees[:, None])
     is_possible &= choices <= degrees[:, None]

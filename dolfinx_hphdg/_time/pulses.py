@@ -57,11 +57,13 @@ class BoundedData:
             ):
                 linear[variable], reads_x = units[2 + k], True
         self._bounds = bounds = Bounds(kernel.outputs, linear, 1 + dim)
+        conditions = bounds.comparisons + bounds.kinks()
         in_time, in_space = bounds.reading([0]), bounds.reading(range(1, 1 + dim))
         self.steep = np.array([n for n in bounds.steep if n in in_time], dtype=int)
-        self._conditions = np.array([n for n in bounds.comparisons if n in in_time], dtype=int)
+        self._conditions = np.array([n for n in conditions if n in in_time], dtype=int)
+        self.is_empty = not len(self.steep) and not len(self._conditions)
         self._only_in_time = np.array([n for n in self.steep if n not in in_space], dtype=int)
-        is_local = reads_x and len(self._only_in_time) < len(self.steep)
+        is_local = reads_x and not in_space.isdisjoint([*self.steep, *self._conditions])
         self._corners = np.zeros((1, 1, dim))
         if is_local:
             self._corners = _corners(regions, domain, fields)
@@ -92,7 +94,7 @@ class BoundedData:
         return all_reduce(self._comm, 1.0 * mask.any(axis=(*range(mask.ndim - 2), -1))) > 0
 
     def first_switch(self, start: float, end: float) -> float | None:
-        """The time just before a condition first changes in all of a cell or facet at once."""
+        """The time just before a condition or a kink changes in all of a cell or facet at once."""
         nodes, waiting, width = self._conditions, [(start, end)], margin(start, end) / 2
         for _ in range(_MOST_LOOKS if len(nodes) else 0):
             if not waiting:
@@ -117,7 +119,7 @@ class BoundedData:
 
         If the first step `is_fresh`, no stage has sampled the data at its start.
         """
-        for start, end, seen in self._suspect_steps(times, is_fresh):
+        for start, end, seen in self._suspect_steps(times, is_fresh) if len(self.steep) else []:
             time = self._witness(start, end, seen)
             if time is not None:
                 return time

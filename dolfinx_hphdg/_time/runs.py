@@ -19,6 +19,7 @@ from .time_level import COMPARISON, ENRICHED, MAIN, TimeLevel
 
 _PROBES = 32  # How often in the time span the time-dependent data are sampled densely
 _LOOKS = 5  # The fewest steps of a slab whose modes are looked at
+_CHANCE = 0.3  # The least error of sudden data, over the largest fast part of a step
 _SWING = 0.25  # The longest part of the time span for which an error in ∂u/∂t acts on u
 _NEWTON = 0.03  # The part of the tolerance for Newton's method, over all steps
 # The order to rely on between two lengths of step. Time-dependent boundary values take one from the
@@ -65,6 +66,7 @@ class Runs:
         self._request, self._breakpoints = request, breakpoints
         self._strictness, self._check_interrupt = strictness, check_interrupt
         self.tolerance, self.is_fresh, self._probed_at = 0.0, True, -np.inf
+        self._is_first_order = False  # Whether any step has been
         self._drift = np.zeros(2)  # The sums of the slabs' drifts, and of those over u's size
 
     def accept(self, error: TimeError, trial: Trial) -> None:
@@ -117,7 +119,8 @@ class Runs:
 
         def states(state: TimeState) -> Iterator[TimeState]:
             for piece in pieces:
-                for state in stepper.steps(state, *piece, stage_every, atol):  # noqa: B020
+                for state in stepper.steps(state, *piece, stage_every, atol, self.is_fresh):  # noqa: B020
+                    self._is_first_order |= state.is_first_order
                     self._check_interrupt()
                     yield state
 
@@ -158,7 +161,7 @@ class Runs:
         assert state.stage is not None and trial.last.stage is not None
         orders = np.full(len(trial.norm.names), _FLUX_ORDER)
         orders[0] = _SURE_ORDER
-        gains = 2.0 ** (_ROUGH_ORDER if is_rough or is_steep else orders)
+        gains = 2.0 ** (_ROUGH_ORDER if is_rough or is_steep or self._is_first_order else orders)
         factors = trial.norm.weights * (gains if self._request.dt else 1) / (gains - 1)
         differences = trial.squares(state.stage.vector - trial.last.stage.vector).sum(axis=1)
         squares = factors**2 * all_reduce(comm, differences)
@@ -174,7 +177,10 @@ class Runs:
             added = drift(stepper, state.fast_part, fast_parts[faded:].sum(), dt, has_inertia)
         absolute, relative = self._with_drift(added, trial)  # It fades as u does.
         drifted = min(absolute, relative * (trial.peak + added))
-        error = np.hypot(max(np.sqrt(squares.sum() + later**2), drifted), lost)
+        # Where a step holds a kink of the data, two runs may agree by chance.
+        is_sudden = self._breakpoints.may_be_sudden and not is_rough
+        chance = _CHANCE * fast_parts[max(faded, 1) :].max(initial=0) if is_sudden else 0
+        error = np.hypot(max(np.sqrt(squares.sum() + later**2), drifted, chance), lost)
         sizes = [error, scale * count * first_error, np.inf if is_rough else scale * fast_sum]
         total, likely_new, most_new = (np.array(sizes) / self.tolerance).tolist()
         return state, TimeError(

@@ -1,7 +1,7 @@
 """Diagonally implicit Runge–Kutta methods, as tables.
 
-Both are of order 4, L-stable and stiffly accurate, with the same diagonal. So one operator serves
-all their stages, and the last stage is the result, with a σ and a trace that belong to it.
+Two are of order 4, L-stable and stiffly accurate. All have the same diagonal, so one operator
+serves all their stages. The last stage is the result, with a σ and a trace that belong to it.
 """
 
 from dataclasses import dataclass
@@ -37,6 +37,8 @@ class Scheme:
     @cached_property
     def stiff_filter(self) -> Array:
         """Weights of the stages that cancel on a slow solution, and leave a very fast one whole."""
+        if self is MONOTONE:
+            return np.array([1.0, 0, -2, 0, 1])
         A, c, one = self.matrix, self.nodes, np.ones(len(self.nodes))
         fast = np.linalg.solve(np.diag(one) + 1e8 * A, one)
         conditions = np.array([fast, one, c, c**2, A @ c, A @ A @ c])
@@ -71,3 +73,7 @@ STARTING = Scheme(
         (0, 25 / 24, -49 / 48, 125 / 16, -85 / 12),
     )
 )
+
+# Four implicit Euler steps, which never overshoot. They take over where a rough start makes a stage
+# of the others ask for an enthalpy that no u has.
+MONOTONE = Scheme(tuple((0, *[DIAGONAL] * k) for k in range(4)))

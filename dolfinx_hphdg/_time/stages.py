@@ -257,7 +257,7 @@ class NonlinearStages(Stages):
             if self._atol is None:
                 stage = discretization.solve(last)
                 vector, iterations = stage.vector, stage.newton_iterations
-            elif self._transient.has_steep_rate:
+            elif self._transient.has_steep_rate or (self._transient.rates and len(latest) == 1):
                 vector, iterations = discretization.balance_frozen(last, self._atol)
             elif len(latest) == 1:
                 raise

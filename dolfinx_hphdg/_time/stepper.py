@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import EPSILON, TINY, Array, ranges
+from .._base.errors import NoSolutionError
 from .._base.parallel import all_reduce, largest
 from .._condensation.assembler import Quadrature
 from .._discretization.discretize import discretize
@@ -17,7 +18,7 @@ from .._solvers.split_vector import SplitVector
 from .._spaces.space import Space
 from .past import Combination, Past
 from .peaks import first_skipping_step
-from .schemes import CONTINUING, DIAGONAL, STARTING
+from .schemes import CONTINUING, DIAGONAL, MONOTONE, STARTING, Scheme
 from .stages import NonlinearStages, Stages
 from .transient import Transient
 
@@ -41,6 +42,7 @@ class TimeState:
         u: The state, in the `Transient.layout`. As a rule that is u alone.
         rate, data: Its rate and the data's values behind it, if a step on this space ended here.
         past: What `Dt` needs of that step.
+        is_first_order: Whether that step was `MONOTONE`.
         stage: That step's last stage, if it was asked for.
         fast_part: What changed too fast for that step: its stages under `Scheme.stiff_filter`.
     """
@@ -51,6 +53,7 @@ class TimeState:
     stage: Approximation | None = None
     fast_part: Array = field(default_factory=lambda: np.empty(0))
     past: Past | None = None
+    is_first_order: bool = False
 
 
 class Stepper:
@@ -135,6 +138,7 @@ class Stepper:
         count: int,
         stage_every: int | None = None,
         atol: float | None = None,
+        may_be_rough: bool = False,
     ) -> Iterator[TimeState]:
         """The state after each of `count` equal steps. Some have a `stage`, and the last always."""
         times = np.linspace(start, end, count + 1).tolist()
@@ -145,7 +149,14 @@ class Stepper:
             state = replace(state, rate=None) if self.differ(data, state.data) else state
         for k in range(count):
             keep_stage = (count - 1 - k) % (stage_every or count) == 0
-            state = self._step(state, times[k], times[k + 1], keep_stage)
+            scheme = STARTING if state.rate is None else CONTINUING
+            try:
+                state = self._step(scheme, state, times[k], times[k + 1], keep_stage)
+            except NoSolutionError:
+                if not (may_be_rough and self._transient.rates):
+                    raise
+                self.begin(state, times[k], atol)
+                state = self._step(MONOTONE, state, times[k], times[k + 1], keep_stage)
             yield state
 
     def with_all_fields(self, u: Array, time: float) -> Approximation:
@@ -266,9 +277,10 @@ class Stepper:
             self._dt, self._stages.shift = dt, 1 / (DIAGONAL * dt)
             self.update_data(time, {self._transient.shift})
 
-    def _step(self, state: TimeState, start: float, end: float, keep_stage: bool) -> TimeState:
+    def _step(
+        self, scheme: Scheme, state: TimeState, start: float, end: float, keep_stage: bool
+    ) -> TimeState:
         dt, stage = self._dt, None
-        scheme = STARTING if state.rate is None else CONTINUING
         rates, stages = np.empty((2, len(scheme.nodes), len(state.u)))
         last = end - margin(start, end)
         rates[0], stages[0] = 0 if state.rate is None else state.rate, state.u
@@ -297,4 +309,12 @@ class Stepper:
             rates[k] = shift * (stages[k] - known)
             past_rates.append(Combination.of([(shift, latest), (-shift, past)]))
         fast_part, ended = scheme.stiff_filter @ stages, Past(latest, past_rates[-1])
-        return TimeState(stages[-1].copy(), rates[-1].copy(), self._data(), stage, fast_part, ended)
+        return TimeState(
+            stages[-1].copy(),
+            rates[-1].copy(),
+            self._data(),
+            stage,
+            fast_part,
+            ended,
+            scheme is MONOTONE,
+        )
