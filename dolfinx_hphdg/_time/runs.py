@@ -178,8 +178,9 @@ class Runs:
         absolute, relative = self._with_drift(added, trial)  # It fades as u does.
         drifted = min(absolute, relative * (trial.peak + added))
         # Where a step holds a kink of the data, two runs may agree by chance.
-        is_sudden = self._breakpoints.may_be_sudden and not is_rough
-        chance = _CHANCE * fast_parts[max(faded, 1) :].max(initial=0) if is_sudden else 0
+        is_sudden = self._breakpoints.may_be_sudden or (is_steep and not transient.has_steep_rate)
+        skipped = max(faded, level.states[MAIN].rate is None)  # A new mesh shows in the first step.
+        chance = _CHANCE * fast_parts[skipped:].max(initial=0) if is_sudden and not is_rough else 0
         error = np.hypot(max(np.sqrt(squares.sum() + later**2), drifted, chance), lost)
         sizes = [error, scale * count * first_error, np.inf if is_rough else scale * fast_sum]
         total, likely_new, most_new = (np.array(sizes) / self.tolerance).tolist()

@@ -185,6 +185,7 @@ class Slabs:
         """Try a slab with finer meshes and shorter steps, until both errors fit their budgets."""
         request, start, first_aim, first_dt = self._request, level.time, self._aim, self._dt
         rejected_in_time = rejected_in_space = np.inf  # The errors of the last rejected tries
+        has_tightened = False
         for _ in range(_MOST_TRIES):
             if (end - start) / count < margin(start, end):
                 return f"the steps at t = {start:.10g} would be too short; u may blow up there"
@@ -221,6 +222,7 @@ class Slabs:
             # 2. The main run gives the error of the steps.
             main, in_time = self._runs.main(level, trial, end, count)
             dt = (end - start) / count
+            was_growing = bool(self._growth.rate)
             self._growth.look(level, main, end, dt)
             is_followed = dt <= self._growth.longest_dt and skipping is None
             if blow_up := self._growth.overflow(level, end):
@@ -229,6 +231,10 @@ class Slabs:
                 # The mode may belong to a false state that the long steps have led to.
                 self._dt, count = max(self._growth.next_dt, dt / 16), min(count, _USUAL_STEPS)
                 end = start + count * self._dt
+                continue
+            is_loose = self._runs.tolerance > self._strictness * _SEED * trial.size > 0
+            if self._growth.rate and not was_growing and is_loose and not has_tightened:
+                has_tightened = True  # This try did not know that u grows.
                 continue
             time_budget = self._time_budget
             if (

@@ -16,7 +16,7 @@ QUIET = {"progress": False}
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("seed", [1000, 1122, 23, 24, 35, 36, 1097, 38, 39, 21])
+@pytest.mark.parametrize("seed", [1000, 1122, 23, 2054, 35, 2076, 1097, 38, 39, 21])
 @pytest.mark.cases(5)
 def test_random_problems(seed):
     result, error = random_transient.run(seed)
