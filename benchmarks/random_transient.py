@@ -210,7 +210,7 @@ def run(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(3000, 3200), help="first, and end")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(4000, 4200), help="first, and end")
     parser.add_argument("--verbose", action="store_true", help="print a line for each problem")
     given, runs = parser.parse_args(), defaultdict(list)
     for seed in range(*given.seeds):

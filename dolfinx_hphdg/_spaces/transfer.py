@@ -11,9 +11,11 @@ from .._reference.cell import Cell
 from .._reference.frames import apply_frames, frames_of
 from .piecewise import widened
 
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
+
 
 def to_children(cell: Cell, link: Lineage, coefficients: Array) -> Array:
-    """Polynomials [parent][component][mode] on the children that one refinement made."""
+    """Polynomials [parent][component][mode] on the descendants that a refinement made."""
     modes = int(largest(link.comm, coefficients.shape[2]))
     return restricted(cell, link.frames, link.fetch(widened(coefficients, modes)))
 
@@ -26,9 +28,9 @@ def restricted(cell: Cell, frames: Array, modes: Array, transposed: bool = False
     """
     degree = next(p for p in range(modes.shape[2]) if cell.num_modes(p) == modes.shape[2])
     moved = np.flatnonzero(np.any(frames != frames_of(cell, cell.vertices), axis=(1, 2)))
-    # The entries of a frame are halves from -1 to 1, so a few patterns serve all cells.
     entries = frames[moved].reshape(len(moved), (cell.dim + 1) * cell.dim)
-    codes = np.einsum("ce,e->c", 2 * entries + 2, 5.0 ** np.arange(entries.shape[1]))
+    # A few frames serve all cells. No two get one code, as the roots of primes are independent.
+    codes = np.einsum("ce,e->c", entries, np.sqrt(_PRIMES[: entries.shape[1]]))
     _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
     for k in distinct(pattern):
         cells = moved[pattern == k]

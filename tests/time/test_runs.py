@@ -14,6 +14,9 @@ from transient import check, domain, heat
 
 import dolfinx_hphdg as hdg
 from dolfinx_hphdg._compiler import jit
+from dolfinx_hphdg._reference.cell import reference_cell
+from dolfinx_hphdg._reference.frames import frames_of
+from dolfinx_hphdg._spaces.transfer import restricted
 from dolfinx_hphdg._time.remeshing import Remeshing
 
 
@@ -188,3 +191,11 @@ def test_bad_input(changes, error, message):
     problem = hdg.Problem(hdg.systems.diffusion(unit("interval", 3)))
     with pytest.raises(error, match=message):
         hdg.evolve(problem, **{"initial": 1, "times": [0, 1], "atol": 1e-3} | changes)
+
+
+def test_u_is_kept_on_children_of_different_depths():
+    cell, slope = reference_cell("interval"), np.array([0.0, 1.0])
+    pieces = [(k / n, (k + 1) / n) for n in (2, 4, 8, 16) for k in range(n)]
+    frames = frames_of(cell, np.array(pieces)[:, :, None])
+    means = restricted(cell, frames, np.tile(slope, (len(pieces), 1, 1)))[:, 0, 0]
+    assert means == pytest.approx(cell.tabulate(1, np.mean(pieces, axis=1)[:, None])[0] @ slope)
