@@ -25,7 +25,7 @@ SECTIONS = {
     "Problems and solutions": ["Problem", "CellDegree", "Unknown", "Solution", "PointValue"],
     "Meshes": ["HpMesh", "read_mesh", "curve_mesh"],
     "Adaptation": ["adapt", "Result", "Cycle", "Step", "Indicator", "Strategy"],
-    "Time": ["evolve", "Evolution", "TimeStep", "Snapshot"],
+    "Time": ["evolve", "Dt", "Evolution", "TimeStep", "Snapshot"],
     "Indicators and strategies": ["JumpIndicator", "AdjointIndicator", "Dolejsi", "HOnly", "POnly"],
     "Errors and warnings": ["SolverError", "SolverWarning", "AssumptionWarning"],
 }

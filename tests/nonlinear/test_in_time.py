@@ -21,7 +21,7 @@ def test_a_capacity_and_a_conductivity_that_depend_on_u():
 
 def test_the_order_where_only_the_capacity_is_not_linear():
     mesh, _, t = domain("interval", 1)
-    problem, w = hdg.Problem(hdg.systems.diffusion(mesh, source=1)), ufl.sqrt(1 + 2 * t)
+    problem, w = hdg.Problem(hdg.systems.diffusion(mesh, source=ufl.exp(2 * t))), ufl.exp(t)
     options = {"capacity": hdg.Unknown(mesh), "adapt": False}
     errors = [errors_of(problem, 1, [0, 1], t, w, dt=dt, **options)[1][0] for dt in (0.05, 0.025)]
     assert 3.7 < np.log2(errors[0] / errors[1]) < 4.3
