@@ -236,7 +236,8 @@ class Stepper:
             means[starts] = 1
             masses = self._stages.state_of(self._stages.resistance(means))[starts]
             weights[ranges(starts, counts)] = np.repeat(np.abs(masses), counts)
-        return weights
+        # An imaginary capacity, as in Schrödinger's equation, has no diagonal in real numbers.
+        return weights if largest(states.comm, weights) else states.l2_weights
 
     def damped(self, u: Array) -> tuple[Array, float]:
         """A state after one stage without any data, and the rate at which the equation damps it."""
