@@ -69,9 +69,8 @@ class Growth:
         No stage shows an oscillation that is pumped up by a varying coefficient, or by a `Dt`.
         """
         self._largest = max(self._largest, size)
-        oscillates = transient.by_inertia or (
-            transient.field.kind is Kind.TRANSPORTED and transient.field.shape
-        )
+        is_system = transient.field.kind is Kind.TRANSPORTED and transient.field.shape
+        oscillates = transient.by_inertia or (is_system and not transient.steady.is_nonlinear)
         is_driven = transient.rates or not transient.has_steady_operator
         return bool(
             size and (self.rate or (oscillates and is_driven and size > _FADED * self._largest))

@@ -145,7 +145,9 @@ class Transient:
 
     @property
     def may_oscillate(self) -> bool:
-        """False for what only diffuses: one real field, without a flow or inertia."""
+        """False for one real field that only diffuses, and for waves that can steepen to shocks."""
+        if self.field.kind is Kind.TRANSPORTED and self.steady.is_nonlinear and not self.by_inertia:
+            return False
         system, kinds = self.steady.system, (Kind.POTENTIAL, Kind.DISPLACEMENT, Kind.TANGENTIAL)
         is_plain = (
             self.field.kind in kinds and system.convection is None and not self.field.is_complex
