@@ -16,7 +16,7 @@ _PRIME = 2**61 - 1
 
 
 def with_shared_mirrors(terms: Terms) -> Terms:
-    """The same terms, in which each has the expression of its mirror image, up to the sign.
+    """Equal terms, in which each has the expression of its mirror image, up to the sign.
 
     If some pair differs, the form is not symmetric, and the terms are returned as they are.
     """

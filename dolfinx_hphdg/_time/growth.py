@@ -83,7 +83,7 @@ class Growth:
 
     @property
     def next_dt(self) -> float:
-        """That step rounded down to a power of two, so that it seldom changes."""
+        """`longest_dt`, rounded down to a power of two, so that it seldom changes."""
         return float(2 ** np.floor(np.log2(self.longest_dt)))
 
     def overflow(self, level: TimeLevel, time: float) -> str | None:
