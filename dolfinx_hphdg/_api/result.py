@@ -133,7 +133,7 @@ class Snapshot:
 
     @cached_property
     def velocity(self) -> Solution | None:
-        """With `inertia`, ∂u/∂t as a `Solution`; else None. Collective."""
+        """∂u/∂t as a `Solution`, or None for a run without `inertia`. Collective."""
         return self._find_velocity and wrap(Solution, self._find_velocity())
 
 
@@ -183,7 +183,7 @@ class Evolution(_RunResult[EvolveOutcome]):
 
     @cached_property
     def velocity(self) -> Solution | None:
-        """With `inertia`, ∂u/∂t at the last time as a `Solution`; else None. Collective."""
+        """∂u/∂t at the last time as a `Solution`, or None without `inertia`. Collective."""
         return self._inner.find_velocity and wrap(Solution, self._inner.find_velocity())
 
     def _history_panel(self) -> Callable:
